@@ -1,11 +1,90 @@
 .DEFAULT_GOAL := help
 include tools/tools.mk
 
+VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+DIST      ?= dist
+FUZZTIME  ?= 30s
+
+# The project's files whose names match a pattern.
+files = $(shell find . \( -name '.?*' -o -name node_modules \) -prune -o -name $(1) -print | sort)
+# Tests with heavy dependencies have modules of their own, out of the users' dependency graph.
+MODULES = $(dir $(filter-out ./tools/%,$(call files,go.mod)))
+
 .PHONY: help
 help: ## Show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+.PHONY: run
+run: build ## Serve the Meter example from memory; needs only Go
+	bin/quotaweir serve --policy examples/meter/meter.yaml
+
+.PHONY: build bin/quotaweir
+build: bin/quotaweir ## Build bin/quotaweir
+bin/quotaweir:
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o $@ ./cmd/quotaweir
+
+test demo demo-full bench: export QUOTAWEIR_BIN := $(CURDIR)/bin/quotaweir
+
+.PHONY: demo
+demo: build $(PYTHON) ## Show allow, delay and deny through Envoy
+	go run ./examples/demo
+
+.PHONY: demo-full
+demo-full: build $(PYTHON) ## Run the demo with Redis and the ledger
+	@tools/need.sh redis-server postgres
+	go run ./examples/demo -full
+
+.PHONY: bench
+bench: build ## Measure decisions a second on Redis, beside a server that does nothing
+	@tools/need.sh redis-server
+	go run ./bench
+
+.PHONY: test
+test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) ## Install what the tests need, and run them all
+	@tools/need.sh gcc redis-server postgres chromium promtool
+	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(MODULES)
+
+.PHONY: fuzz
+fuzz: ## Run each fuzzer for FUZZTIME
+	tools/fuzz.sh $(FUZZTIME)
+
+.PHONY: lint lint-go lint-proto lint-python lint-shell lint-lua lint-chart
+lint: lint-go lint-proto lint-python lint-shell lint-lua lint-chart ## Lint every language, and check that gen/ is current
+
+lint-go: $(GOLANGCI)
+	for module in $(MODULES); do (cd $$module && go vet ./... && golangci-lint run --allow-serial-runners) || exit; done
+
+lint-proto: $(BUF) $(PLUGINS)
+	buf lint
+	buf format --diff --exit-code
+	buf breaking --against proto/baseline.binpb
+	tools/check-gen.sh
+
+lint-python: $(PYTHON)
+	.tools/py/bin/ruff check $(call files,'*.py')
+	.tools/py/bin/ruff format --check $(call files,'*.py')
+	.tools/py/bin/mypy $(call files,'*.py')
+
+lint-shell: $(PYTHON)
+	.tools/py/bin/shellcheck .ci/run $(call files,'*.sh')
+
+lint-lua:
+	@tools/need.sh luacheck
+	luacheck --quiet $(call files,'*.lua')
+
+lint-chart: $(HELM)
+	helm lint --strict --quiet charts/quotaweir
 
 .PHONY: gen
 gen: $(BUF) $(PLUGINS) ## Generate Go code and the OpenAPI file from proto/
 	buf format --write
 	buf generate
+
+.PHONY: proto-baseline
+proto-baseline: $(BUF) ## Make today's protos the API that later ones must not break
+	buf build --exclude-source-info --output proto/baseline.binpb
+
+.PHONY: dist
+dist: ## Write an archive for each of PLATFORMS, with checksums, into dist/
+	tools/dist.sh $(DIST) $(VERSION) $(PLATFORMS)

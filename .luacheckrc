@@ -1,0 +1,4 @@
+-- The scripts run inside Redis: Lua 5.1, with its globals.
+std = "lua51"
+read_globals = {"redis", "KEYS", "ARGV", "cjson", "cmsgpack", "struct", "bit"}
+max_line_length = 140

@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Fails if `make gen` would change a file. It leaves the work tree alone.
+set -euo pipefail
+
+fresh=$(mktemp -d)
+trap 'rm -rf "$fresh"' EXIT
+buf generate --output "$fresh"
+
+for path in gen internal/gateway docs/quotaweir.swagger.json; do
+  if ! diff -rq "$fresh/$path" "$path"; then
+    echo "$path is out of date: run make gen." >&2
+    exit 1
+  fi
+done
