@@ -1,0 +1,72 @@
+package core
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
+	"github.com/quotaweir/quotaweir/policy"
+)
+
+// Tenants returns those of the tenants that exist, sorted by id, as they are published.
+func (c *Core) Tenants(ctx context.Context, tx pgx.Tx, ids []string) ([]*account.Tenant, error) {
+	rows, _ := tx.Query(ctx, `SELECT id, coalesce(org, ''), plan, plan_values, timezone, cycle = 'week', to_char(cycle_anchor, 'YYYY-MM-DD')
+		FROM tenants WHERE id = ANY($1) ORDER BY id`, ids)
+	tenants, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (*account.Tenant, error) {
+		t := new(account.Tenant)
+		var values map[string]string
+		err := row.Scan(&t.ID, &t.Org, &t.Plan, &values, &t.Timezone, &t.Weekly, &t.Anchor)
+		if err == nil {
+			t.Values, err = ParseValues(values)
+		}
+		return t, err
+	})
+	if err != nil || len(tenants) == 0 {
+		return nil, err
+	}
+	for _, amend := range c.Amend {
+		if err := amend(ctx, tx, tenants); err != nil {
+			return nil, err
+		}
+	}
+	return tenants, nil
+}
+
+// Tenant returns one tenant as it is published, or a NotFound error. Its time
+// zone is the Location of its Cycle's Anchor.
+func (c *Core) Tenant(ctx context.Context, tx pgx.Tx, id string) (*account.Tenant, error) {
+	tenants, err := c.Tenants(ctx, tx, []string{id})
+	if err != nil {
+		return nil, err
+	}
+	if len(tenants) == 0 {
+		return nil, rpc.OrNotFound(pgx.ErrNoRows, "tenant", id)
+	}
+	return tenants[0], nil
+}
+
+// ParseValues reads the column plan_values.
+func ParseValues(stored map[string]string) (values map[string]amount.Amount, err error) {
+	values = make(map[string]amount.Amount, len(stored))
+	for name, text := range stored {
+		if values[name], err = amount.Parse(text); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// PlanOf returns the plan that an engine applies for a plan's name: the first
+// if the policy no longer has it, and an empty one if the policy has none.
+func PlanOf(domain *policy.Domain, name string) *policy.Plan {
+	if plan := domain.Plan(name); plan != nil {
+		return plan
+	}
+	if plan := domain.Plan(""); plan != nil {
+		return plan
+	}
+	return new(policy.Plan)
+}

@@ -1,0 +1,48 @@
+package db
+
+import (
+	"errors"
+	"math/big"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/quotaweir/quotaweir/amount"
+)
+
+// Amount carries an amount to and from a numeric column, exactly. Never hand
+// pgx a bare amount.Amount, which it would take for a count of millionths.
+type Amount amount.Amount
+
+const amountPlaces = 6
+
+// NumericValue implements pgtype.NumericValuer.
+func (a Amount) NumericValue() (pgtype.Numeric, error) {
+	return pgtype.Numeric{Int: big.NewInt(int64(a)), Exp: -amountPlaces, Valid: true}, nil
+}
+
+// ScanNumeric implements pgtype.NumericScanner. NULL is 0, and sums stop at ±amount.Max.
+func (a *Amount) ScanNumeric(n pgtype.Numeric) error {
+	if n.NaN || n.InfinityModifier != pgtype.Finite {
+		return errors.New("an amount must be a finite number")
+	}
+	if !n.Valid || n.Int == nil {
+		*a = 0
+		return nil
+	}
+	shift := int64(n.Exp) + amountPlaces
+	millionths := new(big.Int).Exp(big.NewInt(10), big.NewInt(max(shift, -shift)), nil)
+	if shift >= 0 {
+		millionths.Mul(n.Int, millionths)
+	} else {
+		millionths.Quo(n.Int, millionths)
+	}
+	if millionths.CmpAbs(big.NewInt(int64(amount.Max))) > 0 {
+		*a = Amount(amount.Max) * Amount(millionths.Sign())
+	} else {
+		*a = Amount(millionths.Int64())
+	}
+	return nil
+}
+
+// Float returns the nearest float64.
+func (a Amount) Float() float64 { return amount.Amount(a).Float() }

@@ -1,0 +1,123 @@
+package rpc
+
+import (
+	"encoding/hex"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/quotaweir/quotaweir/amount"
+)
+
+const maxText = 256
+
+// An id stands in URL paths unescaped.
+var idPattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,127}$`)
+
+// ID checks a name that its creator chose, and that routes address a thing by.
+func ID(field, id string) error {
+	if !idPattern.MatchString(id) {
+		return Invalid(field, "%.140q must be 1 to 128 letters, digits or _ . @ -, and start with none of . @ -", id)
+	}
+	return nil
+}
+
+// Text checks free text, which may be empty.
+func Text(field, text string) error {
+	switch {
+	case len(text) > maxText:
+		return Invalid(field, "has %d bytes: at most %d are allowed", len(text), maxText)
+	case !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl):
+		return Invalid(field, "must be UTF-8 with no control character")
+	}
+	return nil
+}
+
+// OneOf checks that value is among the choices.
+func OneOf(field, value string, choices ...string) error {
+	if !slices.Contains(choices, value) {
+		return Invalid(field, "%.64q is not one of: %s", value, strings.Join(choices, ", "))
+	}
+	return nil
+}
+
+// Amount converts a number from a request.
+func Amount(field string, f float64) (amount.Amount, error) {
+	a, err := amount.FromFloat(f)
+	if err != nil {
+		return 0, Invalid(field, "%v", err)
+	}
+	return a, nil
+}
+
+// Time reads an RFC 3339 time, or a date, which starts at midnight in zone. Empty text gives fallback.
+func Time(field, text string, zone *time.Location, fallback time.Time) (time.Time, error) {
+	if text == "" {
+		return fallback, nil
+	}
+	if day, err := time.ParseInLocation(time.DateOnly, text, zone); err == nil {
+		// Where a zone skips midnight, Go may pick the evening before.
+		if day.Format(time.DateOnly) != text {
+			_, day = day.ZoneBounds()
+		}
+		return day, nil
+	}
+	// A query string turns the plus sign of an offset into a space.
+	t, err := time.Parse(time.RFC3339, strings.ReplaceAll(text, " ", "+"))
+	if err != nil {
+		return t, Invalid(field, "%.64q is neither a date such as 2026-01-31 nor a time such as 2026-01-31T09:00:00Z", text)
+	}
+	return t, nil
+}
+
+// Timestamp converts a time that may be NULL or zero.
+func Timestamp(t *time.Time) *timestamppb.Timestamp {
+	if t == nil || t.IsZero() {
+		return nil
+	}
+	return timestamppb.New(*t)
+}
+
+// Floats converts amounts for a response.
+func Floats(amounts map[string]amount.Amount) map[string]float64 {
+	floats := make(map[string]float64, len(amounts))
+	for name, a := range amounts {
+		floats[name] = a.Float()
+	}
+	return floats
+}
+
+// NewID makes up an id that sorts by the time of its making.
+func NewID(prefix string) string {
+	id := uuid.Must(uuid.NewV7())
+	return prefix + "_" + hex.EncodeToString(id[:])
+}
+
+// Apply copies the fields that a mask names from changes to m. Only the listed fields may change.
+func Apply(m, changes proto.Message, mask *fieldmaskpb.FieldMask, changeable ...string) error {
+	if len(mask.GetPaths()) == 0 {
+		return Invalid("update_mask", "names nothing to change: give some of %s", strings.Join(changeable, ", "))
+	}
+	to, from := m.ProtoReflect(), changes.ProtoReflect()
+	for _, name := range mask.GetPaths() {
+		if !slices.Contains(changeable, name) {
+			return Invalid(fmt.Sprintf("%.64s", name), "cannot be changed: only %s can", strings.Join(changeable, ", "))
+		}
+		if field := to.Descriptor().Fields().ByName(protoreflect.Name(name)); from.Has(field) {
+			to.Set(field, from.Get(field))
+		} else {
+			to.Clear(field)
+		}
+	}
+	return nil
+}
