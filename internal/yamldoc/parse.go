@@ -1,0 +1,99 @@
+package yamldoc
+
+import (
+	"errors"
+	"io"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// MaxSize bounds a file, both as written and with its aliases expanded.
+const MaxSize = 16 << 20
+
+// Document is one YAML document of a file.
+type Document struct {
+	Root *Node
+	// Source is its text, as UTF-8 with LF line ends.
+	Source string
+}
+
+// Parse returns the documents of a file, less the empty ones.
+func (r *Reader) Parse(data []byte) []Document {
+	if len(data) > MaxSize {
+		r.Errorf(nil, "the file is larger than 16 MiB")
+		return nil
+	}
+	text, ok := r.decode(data)
+	if !ok {
+		return nil
+	}
+	var (
+		docs   []Document
+		starts []int
+	)
+	v := resolver{Reader: r, anchors: map[*yaml.Node]*Node{}, room: MaxSize}
+	for decoder := yaml.NewDecoder(strings.NewReader(jsonAsYAML(text))); ; {
+		var y yaml.Node
+		if err := decoder.Decode(&y); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			r.syntaxError(err, text)
+			break
+		}
+		root := v.node(y.Content[0])
+		if v.failed {
+			break
+		}
+		if v.room -= root.size; root.Kind != Null {
+			docs, starts = append(docs, Document{Root: root}), append(starts, y.Line)
+		}
+	}
+	divide(text, docs, starts)
+	return docs
+}
+
+// divide gives each document the lines from its start to the next one's.
+func divide(text string, docs []Document, starts []int) {
+	line := 1
+	for i := range docs {
+		end := len(text)
+		if i+1 < len(docs) {
+			for end = 0; line < starts[i+1]; line++ {
+				end += strings.IndexByte(text[end:], '\n') + 1
+			}
+		}
+		docs[i].Source, text = text[:end], text[end:]
+	}
+}
+
+var (
+	syntaxLine    = regexp.MustCompile(`^line (\d+): `)
+	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
+)
+
+// syntaxError places a parser's error, which has at most a line, and names the usual causes.
+func (r *Reader) syntaxError(err error, text string) {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	at := &Node{Line: 1, Column: 1}
+	if m := syntaxLine.FindStringSubmatch(message); m != nil {
+		at.Line, _ = strconv.Atoi(m[1])
+		message = message[len(m[0]):]
+	}
+	if m := unknownAnchor.FindStringSubmatch(message); m != nil {
+		at = position(text, max(0, strings.Index(text, "*"+m[1])))
+	}
+	lines := strings.Split(text, "\n")
+	near := "\n" + strings.Join(lines[min(at.Line, len(lines))-1:min(at.Line+1, len(lines))], "\n")
+	switch {
+	case strings.Contains(near, "\n\t"):
+		message += " (indent with spaces, not tabs)"
+	case strings.Contains(near, "*") && (strings.Contains(message, "anchor") || strings.Contains(message, "alphabetic")):
+		message += " (put a value that begins with * in quotes)"
+	case strings.Contains(near, " ? "):
+		message += " (put an expression with ? and : in quotes)"
+	}
+	r.Errorf(at, "not valid YAML: %s", message)
+}

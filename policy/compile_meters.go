@@ -1,0 +1,62 @@
+package policy
+
+import (
+	"github.com/quotaweir/quotaweir/internal/yamldoc"
+)
+
+var (
+	priceKeys     = []string{"input", "output", "cached_input"}
+	meterCaseKeys = []string{"match", "amount"}
+)
+
+func (c *compiler) priceList(n *node) {
+	for _, p := range c.Pairs(n) {
+		f := c.Fields(p.Value, priceKeys...)
+		entry := price{input: c.Amount(f["input"]), output: c.Amount(f["output"])}
+		if entry.cached = entry.input; f["cached_input"] != nil {
+			entry.cached = c.Amount(f["cached_input"])
+		}
+		if p.Value.Kind != yamldoc.Scalar && (f["input"] == nil || f["output"] == nil) {
+			c.Errorf(p.Value, "the price of %s needs both input and output; write 0 for what is free", p.Key.Text)
+		}
+		c.domain.prices.Add(c.name(n, p.Key, "a model's name"), entry)
+	}
+}
+
+func (c *compiler) meterList(n *node) {
+	d := c.domain
+	d.meters = map[string]*meter{}
+	pairs := c.Pairs(n)
+	for _, p := range pairs {
+		if c.name(n, p.Key, "a meter's name") == meterSlots {
+			c.Errorf(p.Key, "slots is what concurrency counts, and has no formula")
+		}
+		d.meters[p.Key.Text] = &meter{cases: c.meterCases(p.Value)}
+	}
+	for _, p := range pairs {
+		m := d.meters[p.Key.Text]
+		if m.reads = newReads(); d.addMeterInputs(m.reads, p.Key.Text) > maxMeterSteps {
+			c.Errorf(p.Key, "the meter %s is derived from more than %d others", p.Key.Text, maxMeterSteps)
+		} else if m.reads.meters[p.Key.Text] {
+			c.Errorf(p.Key, "the meter %s is derived from itself", p.Key.Text)
+		}
+	}
+}
+
+func (c *compiler) meterCases(n *node) (cases []meterCase) {
+	if n.Kind != yamldoc.List {
+		return []meterCase{{amount: *c.quantity(n, absolute)}}
+	}
+	for _, item := range c.List(n) {
+		f := c.Fields(item, meterCaseKeys...)
+		if f["amount"] == nil {
+			c.name(item, nil, "amount")
+			continue
+		}
+		if len(cases) > 0 && len(cases[len(cases)-1].match) == 0 {
+			c.Warnf(item, "this can never match: the entry before it takes every request")
+		}
+		cases = append(cases, meterCase{c.match(f["match"]), *c.quantity(f["amount"], absolute)})
+	}
+	return cases
+}
