@@ -1,0 +1,32 @@
+groups:
+  - name: quotaweir
+    rules:
+      - alert: QuotaweirManySoftHits
+        expr: sum by (namespace, domain, limit) (increase(quotaweir_limit_hits_total{band="soft", shadow="false"}[5m])) > 50
+        labels: {severity: info}
+        annotations:
+          summary: Over 50 requests in 5 minutes went past {{ $labels.limit }} of {{ $labels.domain }} and were admitted.
+      - alert: QuotaweirSustainedHardHits
+        expr: sum by (namespace, domain, limit) (rate(quotaweir_limit_hits_total{band="hard", shadow="false"}[5m])) > 0.1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: For an hour, {{ $labels.limit }} of {{ $labels.domain }} has denied over 0.1 requests a second.
+      - alert: QuotaweirLongDelays
+        expr: histogram_quantile(0.95, sum by (namespace, domain, le) (rate(quotaweir_delay_seconds_bucket[5m]))) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The 95th percentile of the delays in {{ $labels.domain }} is over a second.
+      - alert: QuotaweirDegradedDecisions
+        expr: sum by (namespace, domain) (rate(quotaweir_degraded_decisions_total[2m])) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: The store does not answer, so on_store_error decides for {{ $labels.domain }}.
+      - alert: QuotaweirReloadFailed
+        expr: quotaweir_policy_last_reload_successful == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The policy of {{ $labels.instance }} did not load. The last good one is in use, and a restart would fail.

@@ -1,0 +1,42 @@
+{{- define "quotaweir.extProcPatches" -}}
+{{- $istio := .Values.istio -}}
+- applyTo: LISTENER
+  match: {context: {{ include "quotaweir.istioContext" . }}}
+  patch:
+    operation: MERGE
+    value: {per_connection_buffer_limit_bytes: {{ int $istio.maxRequestBytes | default 16777216 }}}
+- applyTo: HTTP_FILTER
+  match: {{- include "quotaweir.atFaultFilter" . | nindent 4 }}
+  patch:
+    operation: INSERT_BEFORE
+    value:
+      name: quotaweir.ext_proc
+      typed_config:
+        "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+        {{- /* No timeout on the service: the call lasts as long as the response. */}}
+        grpc_service:
+          {{- include "quotaweir.envoyGRPC" . | nindent 10 }}
+          {{- with $istio.domain }}
+          initial_metadata: [{key: x-quota-domain, value: {{ quote . }}}]
+          {{- end }}
+        processing_mode:
+          request_header_mode: SEND
+          request_body_mode: BUFFERED
+          request_trailer_mode: SEND
+          response_header_mode: SEND
+          response_body_mode: STREAMED
+          response_trailer_mode: SEND
+        allow_mode_override: true
+        failure_mode_allow: {{ $istio.failOpen }}
+        message_timeout: 10s
+        max_message_timeout: {{ int $istio.timeoutSeconds }}s
+        request_attributes:
+          - source.address
+          - connection.uri_san_peer_certificate
+          - connection.dns_san_peer_certificate
+          - connection.subject_peer_certificate
+        mutation_rules:
+          allow_expression: {regex: "x-envoy-fault-delay-request(-percentage)?"}
+        metadata_options:
+          receiving_namespaces: {untyped: [quotaweir]}
+{{- end }}

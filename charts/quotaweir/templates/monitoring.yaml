@@ -1,0 +1,40 @@
+{{- with .Values.metrics.serviceMonitor }}{{ if .enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "quotaweir.metadata" (list $ "server") | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: {{ include "quotaweir.name" $ | quote }}
+      app.kubernetes.io/instance: {{ $.Release.Name | quote }}
+  endpoints:
+    - port: http
+      path: /metrics
+      interval: {{ .interval }}
+      {{- if $.Values.tls.secretName }}
+      scheme: https
+      tlsConfig: {{- toYaml .tlsConfig | nindent 8 }}
+      {{- end }}
+{{- end }}{{ end }}
+{{- with .Values.metrics.alerts }}{{ if .enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "quotaweir.metadata" (list $ "alerts") | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec: {{- $.Files.Get "files/alerts.yaml" | nindent 2 }}
+{{- end }}{{ end }}
+{{- with .Values.metrics.dashboard }}{{ if .enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "quotaweir.metadata" (list $ "dashboard") | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+data:
+  quotaweir.json: {{ $.Files.Get "files/dashboard.json" | toJson }}
+{{- end }}{{ end }}
