@@ -117,8 +117,9 @@ func (r *Response) readPlain(p []byte) {
 	}
 }
 
-// Holding reports whether the reader has the start of an event that the client has yet to get.
-func (r *Response) Holding() bool { return len(r.events.held) > 0 }
+// Needed reports whether the client could not make sense of the rest of the body
+// without this reader, which has the start of an event or is decompressing for it.
+func (r *Response) Needed() bool { return len(r.events.held) > 0 || r.Rewrites() && r.decoder != nil }
 
 // Over reports whether the body, or a stream's last event, has been read.
 func (r *Response) Over() bool { return r.tally.over }

@@ -161,7 +161,7 @@ func TestNoEventWaitsForTheNext(t *testing.T) {
 				_, _ = io.WriteString(w, piece)
 				_ = w.Flush()
 			}
-			if got := string(r.Feed(wire.Next(wire.Len()), false)); got != piece || r.Holding() {
+			if got := string(r.Feed(wire.Next(wire.Len()), false)); got != piece || r.Needed() != (coding != "") {
 				t.Errorf("coding %q: the client got %q of %q", coding, got, piece)
 			}
 		}
