@@ -1,0 +1,117 @@
+package account
+
+import (
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/glob"
+	"github.com/quotaweir/quotaweir/policy"
+)
+
+// Profile is a published tenant, made ready for decisions.
+type Profile struct {
+	*Tenant
+	BillingCycle policy.Cycle
+
+	log   *slog.Logger
+	views atomic.Pointer[[]*View]
+}
+
+// View is a tenant under one loaded domain.
+type View struct {
+	domain *policy.Domain
+	// Values are the plan's, with the tenant's overrides.
+	Values map[string]amount.Amount
+	// Limits are the tenant's own.
+	Limits []*policy.Limit
+}
+
+func newProfile(data []byte, log *slog.Logger) (*Profile, error) {
+	tenant, err := decode[Tenant](data)
+	if err != nil {
+		return nil, err
+	}
+	cycle, err := tenant.Cycle()
+	if err != nil {
+		return nil, err
+	}
+	for _, values := range tenant.Only {
+		slices.Sort(values)
+	}
+	p := &Profile{Tenant: tenant, BillingCycle: cycle, log: log}
+	p.views.Store(new([]*View))
+	return p, nil
+}
+
+// PlanIn returns the named plan, else the first, else nil.
+func PlanIn(d *policy.Domain, name string) *policy.Plan {
+	if plan := d.Plan(name); plan != nil {
+		return plan
+	}
+	return d.Plan("")
+}
+
+// In returns the tenant's view of a domain. It is worked out when first needed, and again after a reload.
+func (p *Profile) In(d *policy.Domain) *View {
+	views := *p.views.Load()
+	for _, v := range views {
+		if v.domain == d {
+			return v
+		}
+	}
+	v := p.compile(d)
+	// Of two that race, one view is lost and worked out again.
+	views = append(slices.DeleteFunc(slices.Clone(views), func(old *View) bool { return old.domain.Name == d.Name }), v)
+	p.views.Store(&views)
+	return v
+}
+
+func (p *Profile) compile(d *policy.Domain) *View {
+	v := &View{domain: d}
+	if plan := PlanIn(d, p.Plan); plan != nil {
+		v.Values = plan.Values
+	}
+	if len(p.Values) > 0 {
+		merged := map[string]amount.Amount{}
+		maps.Copy(merged, v.Values)
+		maps.Copy(merged, p.Values)
+		v.Values = merged
+	}
+	if len(p.Limits) > 0 {
+		var err error
+		if v.Limits, err = d.CompileLimits(p.Limits); err != nil {
+			p.log.Error("a tenant's own limits do not fit this domain, and are not applied in it", "tenant", p.ID, "domain", d.Name, "error", err)
+		}
+	}
+	return v
+}
+
+// Unlicensed returns the name of an attribute whose value a hard licence has no room for, or "".
+func (p *Profile) Unlicensed(attrs policy.Attributes) string {
+	if len(p.Only) == 0 {
+		return ""
+	}
+	for _, a := range attrs {
+		if allowed, capped := p.Only[a.Name]; capped && a.Value != "" {
+			if _, found := slices.BinarySearch(allowed, a.Value); !found {
+				return a.Name
+			}
+		}
+	}
+	return ""
+}
+
+// AllowsOrigin reports whether the key may be used from an origin, which is empty if the request has none.
+func (k *Key) AllowsOrigin(origin string) bool {
+	if origin == "" {
+		return !k.RequireOrigin
+	}
+	origin = strings.ToLower(origin)
+	return len(k.Origins) == 0 || slices.ContainsFunc(k.Origins, func(pattern string) bool {
+		return glob.Match(strings.ToLower(pattern), origin)
+	})
+}

@@ -1,0 +1,166 @@
+package ratelimit
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/binary"
+	"maps"
+	"strings"
+	"time"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/store"
+)
+
+const (
+	reservationTTL    = 24 * time.Hour
+	reservationPrefix = "r1"
+)
+
+// reservation is the caller's handle on a record in the store. It says nothing
+// itself, so an altered one finds no record.
+type reservation struct {
+	shard uint16
+	secret
+}
+
+// reserved is that record.
+type reserved struct {
+	Domain   string            `json:"domain"`
+	Plan     *plan             `json:"plan"`
+	Subjects []reservedSubject `json:"subjects"`
+}
+
+type reservedSubject struct {
+	Attributes [][2]string `json:"attributes"`
+	Usage      Usage       `json:"usage,omitempty"`
+	Plan       Usage       `json:"plan,omitempty"`
+}
+
+func newReservation(shard uint16) reservation {
+	r := reservation{shard: shard}
+	_, _ = rand.Read(r.secret[:]) // documented never to fail
+	return r
+}
+
+func parseReservation(text string) (r reservation, ok bool) {
+	encoded, ok := strings.CutPrefix(text, reservationPrefix)
+	raw, err := base64.RawURLEncoding.DecodeString(encoded)
+	if !ok || err != nil || len(raw) != 2+len(r.secret) {
+		return r, false
+	}
+	r = reservation{binary.BigEndian.Uint16(raw), secret(raw[2:])}
+	return r, r.shard < store.Shards && r.String() == text
+}
+
+func (r *reservation) String() string {
+	return reservationPrefix + base64.RawURLEncoding.EncodeToString(append(binary.BigEndian.AppendUint16(nil, r.shard), r.secret[:]...))
+}
+
+func (r *reservation) key() store.Key { return store.Key{Shard: r.shard, Name: "v:" + r.id()} }
+
+// holder names the reservation as the owner of slots.
+func (r *reservation) holder() string { return r.id() }
+
+func (r *reservation) record(c *call) (*store.Record, error) {
+	saved := reserved{Domain: c.domain.Name, Plan: &c.plan, Subjects: make([]reservedSubject, len(c.subjects))}
+	for i := range c.subjects {
+		s := &c.subjects[i]
+		saved.Subjects[i] = reservedSubject{Usage: s.Usage, Plan: s.Plan}
+		for _, a := range s.Attributes {
+			if !isSecret(a.Name) {
+				saved.Subjects[i].Attributes = append(saved.Subjects[i].Attributes, [2]string{a.Name, a.Value})
+			}
+		}
+	}
+	return r.seal(r.key(), saved, reservationTTL)
+}
+
+// settle corrects a reservation's estimate to the usage reported, and frees its slots.
+func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, error) {
+	if r.Refund {
+		return nil, invalidf("a reservation is settled with what was used, not with a refund")
+	}
+	ticket, ok := parseReservation(r.Reservation)
+	if !ok {
+		return nil, ErrUnknownReservation
+	}
+	saved, local, err := e.findReservation(ctx, &ticket)
+	if err != nil {
+		return nil, err
+	}
+	c, err := e.begin(saved.Domain, reporting)
+	if err != nil {
+		return nil, err
+	}
+	defer c.end()
+	c.partial, c.degraded = r.Partial, local
+	c.restore(saved.Plan)
+
+	key := ticket.key()
+	c.op.Now, c.op.Take = c.now, &key
+	for i := range c.Items {
+		it := &c.Items[i]
+		move, err := c.correction(it, &saved.Subjects[it.Subject], usage)
+		if err != nil && !c.forgives(it.limit, err) {
+			return nil, asError(err)
+		}
+		it.Amount = max(it.Amount+move, 0)
+		c.op.Charges = append(c.op.Charges, it.charge(c.now, move, ticket.holder()))
+	}
+	var result store.Result
+	if local {
+		result, err = c.local.apply(ctx, &c.op, true)
+	} else {
+		result, err = c.store.Apply(ctx, &c.op)
+	}
+	if err != nil {
+		return nil, c.reportFailed(ctx, err)
+	}
+	return c.receipt(&result), nil
+}
+
+// findReservation also looks among those made in this process while the store was away.
+func (e *Engine) findReservation(ctx context.Context, ticket *reservation) (saved *reserved, local bool, err error) {
+	sealed := e.local.get(ctx, ticket.key())
+	if local = sealed != nil; !local {
+		if sealed, err = e.store.Get(ctx, ticket.key()); err != nil {
+			return nil, false, e.reportFailed(ctx, err)
+		}
+	}
+	if sealed == nil {
+		return nil, false, ErrUnknownReservation
+	}
+	saved = new(reserved)
+	return saved, local, ticket.open(sealed, saved)
+}
+
+// correction returns how far a report moves an item from its estimate.
+func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amount, error) {
+	switch {
+	case it.Shape == policy.Concurrency:
+		return -amount.One, nil
+	case it.Throttle, len(usage) == 0:
+		return 0, nil
+	}
+	in := policy.Input{Usage: usage, Plan: s.Plan, Report: true}
+	for _, a := range s.Attributes {
+		in.Attributes = append(in.Attributes, policy.Attribute{Name: a[0], Value: a[1]})
+	}
+	if _, named, err := c.domain.Amount(it.Meter, &in); !named && err == nil {
+		return 0, nil
+	}
+	// What the report leaves out keeps its estimate, but for an estimate of this
+	// very meter, which would hide the amount that the report derives.
+	in.Usage = make(Usage, len(s.Usage)+len(usage))
+	maps.Copy(in.Usage, s.Usage)
+	delete(in.Usage, it.Meter)
+	maps.Copy(in.Usage, usage)
+	used, _, err := c.domain.Amount(it.Meter, &in)
+	if err != nil {
+		return 0, err
+	}
+	return used - it.Amount, nil
+}
