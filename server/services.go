@@ -1,0 +1,80 @@
+package server
+
+import (
+	"fmt"
+	"net/http"
+
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+
+	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	"github.com/quotaweir/quotaweir/server/internal/admin"
+	"github.com/quotaweir/quotaweir/server/internal/api"
+	"github.com/quotaweir/quotaweir/server/internal/authz"
+	"github.com/quotaweir/quotaweir/server/internal/extproc"
+	"github.com/quotaweir/quotaweir/server/internal/rest"
+	"github.com/quotaweir/quotaweir/server/internal/rls"
+)
+
+// registerServices lists what the gRPC port serves, and who may call it.
+func (s *Server) registerServices() {
+	deciding := s.services.with(apiAccess)
+	pb.RegisterQuotaServiceServer(deciding, &api.Service{Engine: s.opts.Engine, Telemetry: s.opts.Telemetry})
+	rls.Register(deciding, s.envoyGate(), rls.Options(s.opts.Tree))
+	authz.Register(deciding, s.envoyGate())
+	s.extProc = extproc.Register(deciding, s.envoyGate())
+
+	pb.RegisterAdminServiceServer(s.services.with(adminAccess), s.admin())
+	for _, e := range s.opts.Extensions {
+		if e.Register != nil {
+			e.Register(s.services.with(ownAccess))
+		}
+	}
+
+	for name := range s.grpc.GetServiceInfo() {
+		s.health.SetServingStatus(name, grpc_health_v1.HealthCheckResponse_SERVING)
+	}
+	s.health.SetServingStatus(treeHealthService, grpc_health_v1.HealthCheckResponse_SERVING)
+	grpc_health_v1.RegisterHealthServer(s.services.with(probeAccess), s.health)
+	reflection.Register(s.services.with(probeAccess))
+}
+
+// routes lists what the HTTP port serves beside probes and metrics. A JSON route
+// calls its gRPC method, and so passes the door there.
+func (s *Server) routes() (http.Handler, error) {
+	json := rest.NewGateway()
+	if err := gateway.RegisterQuotaServiceHandlerClient(s.stopping, json, pb.NewQuotaServiceClient(s.services)); err != nil {
+		return nil, err
+	}
+	if err := gateway.RegisterAdminServiceHandlerClient(s.stopping, json, pb.NewAdminServiceClient(s.services)); err != nil {
+		return nil, err
+	}
+
+	mux := http.NewServeMux()
+	mux.Handle("/", json)
+	mux.Handle("/json", s.door.guard(apiAccess, s.treeJSON()))
+	mux.Handle("GET /v1/meter/quota", s.door.guard(apiAccess, http.HandlerFunc(s.admin().ServeQuota)))
+	mux.Handle("POST /v1/meter/quota/limit", s.door.guard(adminAccess, http.HandlerFunc(s.admin().ServeLimit)))
+
+	for _, e := range s.opts.Extensions {
+		for pattern, handler := range e.Handlers {
+			mux.Handle(pattern, s.door.guard(ownAccess, handler))
+		}
+		if e.Routes == nil {
+			continue
+		}
+		if err := e.Routes(s.stopping, json, s.services); err != nil {
+			return nil, fmt.Errorf("add routes: %w", err)
+		}
+	}
+	return mux, nil
+}
+
+func (s *Server) admin() *admin.Service {
+	info := s.opts.Info
+	return &admin.Service{
+		Engine: s.opts.Engine, Telemetry: s.opts.Telemetry, Logger: s.log,
+		Version: info.Version, Store: info.Store, PingStore: info.PingStore, Ledger: info.Ledger,
+	}
+}

@@ -1,0 +1,57 @@
+package server
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+)
+
+// drain tells balancers to leave, and serves those that have not heard yet.
+func (s *Server) drain() {
+	s.draining.Store(true)
+	s.health.Shutdown()
+	s.http.SetKeepAlivesEnabled(false)
+	s.log.Info("draining", "seconds", s.opts.Drain.Seconds())
+	time.Sleep(s.opts.Drain)
+}
+
+// shutDown undoes as much as build has done.
+func (s *Server) shutDown() {
+	s.stop()
+	s.room.Release()
+	settled := s.drainExtProc()
+	ctx, cancel := context.WithTimeout(context.Background(), s.opts.ShutdownTimeout)
+	defer cancel()
+	var ports sync.WaitGroup
+	if s.grpc != nil {
+		ports.Go(func() {
+			defer context.AfterFunc(ctx, s.grpc.Stop)()
+			s.grpc.GracefulStop()
+		})
+	}
+	if s.http != nil {
+		ports.Go(func() {
+			if s.http.Shutdown(ctx) != nil {
+				_ = s.http.Close()
+			}
+		})
+	}
+	ports.Wait()
+	if ctx.Err() != nil {
+		s.log.Warn("ended calls that did not finish in time", "seconds", s.opts.ShutdownTimeout.Seconds())
+	}
+	settled()
+	for _, l := range []net.Listener{s.grpcListener, s.httpListener} {
+		if l != nil {
+			_ = l.Close() // already closed if it was served
+		}
+	}
+	if s.closeTelemetry != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
+		defer cancel()
+		if err := s.closeTelemetry(ctx); err != nil {
+			s.log.Warn("could not flush telemetry", "error", err)
+		}
+	}
+}
