@@ -33,7 +33,7 @@ func (c *call) escalate() (again bool, err error) {
 		}
 		again = true
 	}
-	for i := 0; i < len(c.Items); i++ {
+	for i := range len(c.Items) {
 		if it := &c.Items[i]; it.needsPlan {
 			it.needsPlan, it.Engaged = false, it.band
 			c.throttle(i)

@@ -171,12 +171,6 @@ func (r *rig) expectReport(report *ratelimit.Report, want string) *ratelimit.Rec
 	return receipt
 }
 
-func (r *rig) report(text, want string) {
-	r.t.Helper()
-	request := ask(text)
-	r.expectReport(&ratelimit.Report{Attributes: request.Attributes, Usage: request.Usage}, want)
-}
-
 func (r *rig) status(text, want string) {
 	r.t.Helper()
 	limits, err := r.Status(r.t.Context(), "", attrs(text))
