@@ -81,3 +81,12 @@ func Write(t testing.TB, name, text string) string {
 	}
 	return path
 }
+
+// AwayFromTheHour waits for the next hour if it is less than 30 seconds off. Call
+// it before counting in an hourly or daily window on the real clock.
+func AwayFromTheHour(t testing.TB) {
+	t.Helper()
+	if left := time.Until(time.Now().Truncate(time.Hour).Add(time.Hour)); left < 30*time.Second {
+		time.Sleep(left)
+	}
+}

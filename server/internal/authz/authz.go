@@ -1,0 +1,99 @@
+// Package authz serves Envoy's external authorization service, version 3.
+package authz
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	authv3 "github.com/envoyproxy/go-control-plane/envoy/service/auth/v3"
+	"google.golang.org/grpc"
+
+	"github.com/quotaweir/quotaweir/internal/telemetry"
+	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/ratelimit"
+	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
+	"github.com/quotaweir/quotaweir/server/internal/gate"
+	"github.com/quotaweir/quotaweir/server/internal/reply"
+	"github.com/quotaweir/quotaweir/server/internal/wire"
+)
+
+type service struct{ *gate.Gate }
+
+// scratch is the memory of one call.
+type scratch struct {
+	request request
+	http    policy.HTTPRequest
+	call    gate.Call
+	headers reply.Headers
+	out     wire.Writer
+}
+
+// Register adds the service to a server that uses [wire.Codec].
+func Register(g grpc.ServiceRegistrar, deps *gate.Gate) {
+	wire.Register(g, &authv3.Authorization_ServiceDesc, service{deps}.check)
+}
+
+func (s service) check(ctx context.Context, message []byte, c *scratch) (*wire.Outbound, error) {
+	c.call = gate.Call{API: telemetry.Authz, Started: time.Now()}
+	if err := c.request.decode(message); err != nil {
+		return nil, s.Fail(telemetry.Authz, err)
+	}
+	name := c.copyFacts()
+	domain, err := envoyhttp.Domain(ctx, s.Engine.Policy(), name, c.http.Host)
+	if err != nil {
+		return nil, s.Fail(telemetry.Authz, err)
+	}
+	if domain == nil {
+		s.Telemetry.Unclaimed(telemetry.Authz)
+		return c.answer(nil), nil
+	}
+	d, err := s.decide(ctx, domain, c)
+	if err != nil {
+		return nil, s.Fail(telemetry.Authz, err)
+	}
+	return c.answer(d), nil
+}
+
+func (s service) decide(ctx context.Context, domain *policy.Domain, c *scratch) (*ratelimit.Decision, error) {
+	if domain.NeedsBody() {
+		c.http.Body = bytes.Clone(c.request.body)
+	}
+	attributes, err := domain.FromHTTP(&c.http)
+	if err == nil {
+		var d *ratelimit.Decision
+		c.call.Request = ratelimit.Request{Attributes: attributes, Reserve: c.request.reserve, NoReport: !c.request.reserve}
+		if d, err = s.Decide(ctx, domain, &c.call); !errors.Is(err, ratelimit.ErrInvalid) {
+			return d, err
+		}
+	}
+	// What a client made too large or unreadable is denied. As an error of the
+	// call, it would pass wherever Envoy fails open.
+	d := s.Engine.Refuse(domain, err)
+	s.Telemetry.Decided(ctx, telemetry.Authz, d, c.call.Started)
+	return d, nil
+}
+
+// copyFacts fills c.http with strings that share one allocation, and returns
+// the domain that the context extensions name.
+func (c *scratch) copyFacts() (domain string) {
+	r, h := &c.request, &c.http
+	if h.Header == nil {
+		h.Header, h.Metadata = r.header, r.metadataAt
+	}
+	h.Size, h.Body = max(r.size, int64(len(r.body))), nil // size is -1 when unknown
+
+	all := c.out.Buf[:0]
+	for _, part := range [...][]byte{r.method, r.host, r.target, r.peer, r.principal, r.domain} {
+		all = append(all, part...)
+	}
+	c.out.Buf = all
+	rest := string(all)
+	next := func(part []byte) (s string) {
+		s, rest = rest[:len(part)], rest[len(part):]
+		return s
+	}
+	h.Method, h.Host, h.Target, h.Peer, h.Principal = next(r.method), next(r.host), next(r.target), next(r.peer), next(r.principal)
+	return rest
+}
