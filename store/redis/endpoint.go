@@ -1,0 +1,148 @@
+package redis
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// connectTimeout bounds a dial, a probe, and a question about the topology.
+const connectTimeout = 2 * time.Second
+
+type mode uint8
+
+const (
+	modeSingle mode = iota
+	modeSentinel
+	modeCluster
+)
+
+// endpoint is how to reach Redis.
+type endpoint struct {
+	mode     mode
+	network  string
+	addrs    []string
+	master   string
+	db       int
+	user     string
+	password func() string
+	secure   bool
+	tls      *tls.Config
+	query    url.Values
+}
+
+// go-redis has one logger for the process, which prints each failed dial to
+// standard error. We report those ourselves, sparingly. A program that wants
+// them can set its own logger after this.
+func init() { goredis.SetLogger(debugLogger{}) }
+
+type debugLogger struct{}
+
+func (debugLogger) Printf(ctx context.Context, format string, args ...any) {
+	slog.DebugContext(ctx, "go-redis", "message", fmt.Sprintf(format, args...))
+}
+
+// setTLS lays the URL's parameters over base.
+func (e *endpoint) setTLS(base *tls.Config) error {
+	ca, cert, key, name := e.query.Get("ca_file"), e.query.Get("cert_file"), e.query.Get("key_file"), e.query.Get("server_name")
+	switch {
+	case base != nil:
+		e.tls = base.Clone()
+	case e.secure:
+		e.tls = &tls.Config{MinVersion: tls.VersionTLS12}
+	case ca+cert+key+name != "":
+		return errors.New("its TLS parameters need a scheme that starts with rediss")
+	}
+	if name != "" {
+		e.tls.ServerName = name
+	}
+	if ca != "" {
+		pem, err := os.ReadFile(ca) //nolint:gosec // The operator names the file.
+		if err != nil {
+			return fmt.Errorf("ca_file: %w", err)
+		}
+		if e.tls.RootCAs = x509.NewCertPool(); !e.tls.RootCAs.AppendCertsFromPEM(pem) {
+			return fmt.Errorf("ca_file: %s holds no PEM certificate", ca)
+		}
+	}
+	if cert+key == "" {
+		return nil
+	}
+	// Each new connection reads the files, so a renewed certificate needs no restart.
+	e.tls.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		pair, err := tls.LoadX509KeyPair(cert, key)
+		if err != nil {
+			return nil, fmt.Errorf("cert_file and key_file: %w", err)
+		}
+		return &pair, nil
+	}
+	_, err := e.tls.GetClientCertificate(nil)
+	return err
+}
+
+func (e *endpoint) secret() string {
+	if e.password == nil {
+		return ""
+	}
+	return e.password()
+}
+
+// client returns a client for a primary. It never retries, and takes its deadlines from the context.
+func (e *endpoint) client(addr string) *goredis.Client {
+	o := e.options(addr)
+	o.DB = e.db
+	o.CredentialsProvider = func() (string, string) { return e.user, e.secret() }
+	return goredis.NewClient(o)
+}
+
+// seed returns a client for a host that tells us where the primaries are.
+func (e *endpoint) seed(addr string) *goredis.Client {
+	if e.mode == modeCluster {
+		return e.client(addr)
+	}
+	o := e.options(addr)
+	o.Username, o.Password = e.query.Get("sentinel_username"), e.query.Get("sentinel_password")
+	return goredis.NewClient(o)
+}
+
+func (e *endpoint) options(addr string) *goredis.Options {
+	return &goredis.Options{
+		Network:   e.network,
+		Addr:      addr,
+		TLSConfig: e.tls,
+
+		Protocol:                 2,
+		DisableIdentity:          true,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+
+		MaxRetries:            -1,
+		DialerRetries:         1,
+		DialTimeout:           connectTimeout,
+		ContextTimeoutEnabled: true,
+		ReadTimeout:           -1,
+		WriteTimeout:          -1,
+		PoolTimeout:           adminTimeout,
+		PoolSize:              16,
+		PipelinePoolSize:      -1,
+	}
+}
+
+// describe names the node in err, and takes out any password that Redis has quoted back.
+func (e *endpoint) describe(addr string, err error) error {
+	text := err.Error()
+	if strings.Contains(text, "with args beginning with") {
+		text, _, _ = strings.Cut(text, ", with args")
+		return fmt.Errorf("redis at %s: %s", addr, text)
+	}
+	return fmt.Errorf("redis at %s: %w", addr, err)
+}

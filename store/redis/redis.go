@@ -1,0 +1,142 @@
+// Package redis is a [store.Store] on Redis 7.0 or later: one server, Sentinel
+// or Cluster.
+//
+// Ops that arrive while a script call is in flight go together in the next, so
+// a lone op waits for nothing and many share one round trip. Nothing is sent
+// again once it may have run. docs/redis.md has the URLs, the stored format and
+// what each fault can lose.
+package redis
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/quotaweir/quotaweir/store"
+)
+
+const (
+	// DefaultTimeout is the timeout of a store whose [Options] name none.
+	DefaultTimeout = 100 * time.Millisecond
+	// DefaultPrefix starts the keys of a store whose [Options] and URL name no prefix.
+	DefaultPrefix = "qw:"
+)
+
+// Options configure a store. Only URL is required.
+type Options struct {
+	// URL is one of these, with rediss in place of redis for TLS:
+	//
+	//	redis://[user:password@]host[:port][/db]
+	//	redis+cluster://[user:password@]host[:port],host[:port]
+	//	redis+sentinel://[user:password@]host[:port],host[:port]/master[/db]
+	//	unix://[user:password@]/path
+	//
+	// Its parameters are db, prefix, ca_file, cert_file, key_file, server_name,
+	// sentinel_username and sentinel_password.
+	URL string
+	// Timeout bounds an op's wait in the queue and its call together. An op that
+	// has spent half of it waiting fails unsent. Scans, tables and draining have
+	// five seconds a step, or Timeout if that is longer. 0 means [DefaultTimeout].
+	Timeout time.Duration
+	// Prefix starts every key, and may hold no brace. It replaces the URL's.
+	Prefix string
+	// TLS turns TLS on whatever the scheme. The URL's parameters add to it.
+	TLS *tls.Config
+	// Password replaces the URL's, and is called for each new connection.
+	Password func() string
+	// Clock replaces Redis's clock, for tests. Keys then stay in Redis a day longer.
+	Clock func() time.Time
+	// Logger gets at most a few lines every ten seconds. Nil means [slog.Default].
+	Logger *slog.Logger
+}
+
+// Store keeps counters in Redis.
+type Store struct {
+	endpoint *endpoint
+	topology *topology
+	prefix   string
+	timeout  time.Duration
+	clock    func() time.Time
+	opened   time.Time
+	log      *slog.Logger
+	stats    stats
+
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open connects to Redis, and fails only on bad options. If Redis cannot be
+// reached within a few seconds, it logs why and keeps trying in the background.
+func Open(o Options) (*Store, error) {
+	e, err := parseURL(o.URL)
+	if err == nil {
+		err = e.setTLS(o.TLS)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the Redis URL is not valid: %w", err)
+	}
+	if o.Password != nil {
+		e.password = o.Password
+	}
+	s := &Store{
+		endpoint: e,
+		prefix:   cmp.Or(o.Prefix, e.query.Get("prefix"), DefaultPrefix),
+		timeout:  cmp.Or(o.Timeout, DefaultTimeout),
+		clock:    o.Clock,
+		opened:   time.Now(),
+		log:      cmp.Or(o.Logger, slog.Default()),
+	}
+	if strings.ContainsAny(s.prefix, "{}") {
+		return nil, errors.New("the Redis key prefix may not hold { or }")
+	}
+	if s.timeout < 0 {
+		return nil, fmt.Errorf("the store timeout %v is negative", s.timeout)
+	}
+
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	t := &topology{store: s, nodes: map[string]*node{}, doubt: make(chan struct{}, 1)}
+	s.topology = t
+	if e.mode == modeSingle {
+		t.refresh(s.ctx)
+		return s, nil
+	}
+	for _, addr := range e.addrs {
+		t.seeds = append(t.seeds, e.seed(addr))
+	}
+	t.refresh(s.ctx)
+	s.workers.Go(func() { t.watch(s.ctx) })
+	return s, nil
+}
+
+// Close answers the ops that are queued, refuses later ones, and disconnects.
+func (s *Store) Close() error {
+	s.cancel()
+	s.topology.close()
+	s.workers.Wait()
+	return nil
+}
+
+// now is the monotonic time since Open.
+func (s *Store) now() time.Duration { return time.Since(s.opened) }
+
+// stale reports whether c has too little time left to be sent: a call that
+// times out may have charged, and costs its connection.
+func (s *Store) stale(c *call, now time.Duration) bool { return now-c.start > s.timeout/2 }
+
+// home returns the shard that stands for all that one script call can reach
+// along with shard: itself on a cluster, and 0 elsewhere. Each home has a backlog.
+func (s *Store) home(shard uint16) uint16 {
+	if s.endpoint.mode == modeCluster {
+		return shard
+	}
+	return 0
+}

@@ -1,0 +1,114 @@
+package redis
+
+import (
+	"crypto/sha1" //nolint:gosec // Redis names scripts by SHA-1.
+	"embed"
+	"encoding/hex"
+	"fmt"
+	"regexp"
+	"strings"
+	"sync"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/store"
+	"github.com/quotaweir/quotaweir/store/internal/counter"
+)
+
+//go:embed lua/*.lua
+var luaFiles embed.FS
+
+// features are the parts of the decision script that a batch needs. Lua sets
+// up every function on every call, so each set of them is a script of its own.
+type features uint8
+
+const (
+	withWindow features = 1 << iota
+	withRolling
+	withBucket
+	withSlots
+	withRecords
+	withClaims
+	withTallies
+)
+
+var featureFiles = [...]string{"window", "rolling", "bucket", "slots", "records", "claims", "tallies"}
+
+var (
+	decisionScripts = func() (scripts [1 << len(featureFiles)]func() *script) {
+		for set := range scripts {
+			files := []string{"begin"}
+			for bit, name := range featureFiles {
+				if set&(1<<bit) != 0 {
+					files = append(files, name)
+				}
+			}
+			scripts[set] = newScript(append(files, "decide")...)
+		}
+		return scripts
+	}()
+
+	drainScript   = newScript("drain")
+	ackScript     = newScript("ack")
+	publishScript = newScript("publish")
+	changesScript = newScript("changes")
+	readScript    = newScript("read")
+)
+
+// luaConstants are written into the scripts, so that Go and Lua cannot disagree.
+var luaConstants = map[string]any{
+	"MAX": amount.Max.Whole(), "MAX_LIFE": int64(counter.MaxLife.Seconds()),
+	"TAKEN_LIFE": int64(store.TakenTTL.Seconds()), "TABLE_HISTORY": tableHistory,
+
+	"WINDOW": tagWindow, "ROLLING": tagRolling, "BUCKET": tagBucket, "SLOTS": tagSlots,
+	"RECORD": tagRecord, "TAKEN": tagTaken, "ONCE": tagOnce, "CLAIM": tagClaim, "ROW": tagRow,
+	"EMPTY": luaByte(tagEmpty), "APPLIED_BYTE": luaByte(byte(store.Applied)),
+
+	"HEADER": "'<BI5I5I6I3'", "HEADER_SIZE": headerSize,
+	"BUCKET_VALUE": "'<BI5I5I6I3I7I7'", "BUCKET_SIZE": bucketSize,
+	"PART": "'<I6I6I3'", "PART_SIZE": partSize,
+	"LEASE_SIZE": leaseSize, "HOLDER_SIZE": holderSize,
+	"RECORD_HEADER": "'<BI5'", "RECORD_HEADER_SIZE": 6,
+	"CLAIM_HEADER": "'<BI5I4'", "CLAIM_HEADER_SIZE": 10,
+	"ROW_VALUE": "'<Bi7I3i7I3'", "ROW_SIZE": rowSize,
+
+	"STEP":        "'<BBBHHddddd'",
+	"STEP_WINDOW": store.Window, "STEP_ROLLING": store.Rolling, "STEP_BUCKET": store.Bucket, "STEP_SLOTS": store.Slots,
+	"STEP_NOTE": stepNote, "STEP_GET": stepGet, "STEP_DELETE": stepDelete, "STEP_TAKE": stepTake,
+	"STEP_PUT": stepPut, "STEP_ONCE": stepOnce, "STEP_CLAIM": stepClaim, "STEP_RELEASE": stepRelease,
+	"END_NOT": endNot, "END_DRY": endDry,
+
+	"OPTIONAL": store.Optional, "REGARDLESS": store.Regardless, "ALWAYS": store.Regardless + 1,
+	"APPLIED": store.Applied, "REFUSED": store.Refused, "GONE": wireGone, "REPLAYED": wireReplayed, "UNREADABLE": wireUnreadable,
+}
+
+func luaByte(b byte) string { return fmt.Sprintf(`'\%d'`, b) }
+
+type script struct {
+	source, sha []byte
+}
+
+// newScript returns a function that joins the named files on first use.
+func newScript(files ...string) func() *script {
+	return sync.OnceValue(func() *script {
+		var source strings.Builder
+		for _, name := range files {
+			text, err := luaFiles.ReadFile("lua/" + name + ".lua")
+			if err != nil {
+				panic(err)
+			}
+			source.Write(text)
+		}
+		text := regexp.MustCompile(`\b[A-Z][A-Z_]+\b`).ReplaceAllStringFunc(source.String(), func(name string) string {
+			switch value := luaConstants[name].(type) {
+			case nil:
+				return name
+			case string:
+				return value
+			default:
+				return fmt.Sprintf("%d", value)
+			}
+		})
+		sum := sha1.Sum([]byte(text)) //nolint:gosec // As above.
+		return &script{source: []byte(text), sha: hex.AppendEncode(nil, sum[:])}
+	})
+}
