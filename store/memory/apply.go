@@ -9,7 +9,10 @@ import (
 	"github.com/quotaweir/quotaweir/store/internal/counter"
 )
 
-var errNoRoom = errors.New("no room")
+// noRoomError is how many new entries an op needed.
+type noRoomError int64
+
+func (noRoomError) Error() string { return "no room" }
 
 // target is a key of an op, and what the store holds there.
 type target struct {
@@ -44,10 +47,14 @@ func (s *Store) Apply(ctx context.Context, op *store.Op) (store.Result, error) {
 	}
 	for {
 		result, err := s.apply(op)
-		if err == nil || !errors.Is(err, errNoRoom) {
-			return result, err
+		if err == nil {
+			return result, nil
 		}
-		if !s.makeRoom() {
+		lack, ok := errors.AsType[noRoomError](err)
+		if !ok {
+			return store.Result{}, err
+		}
+		if !s.makeRoom() && s.size.Load()+int64(lack) > s.limit {
 			return store.Result{}, s.full
 		}
 	}
@@ -80,9 +87,7 @@ func (s *Store) apply(op *store.Op) (store.Result, error) {
 	p := step{Store: s, op: op, now: counter.Clocks{Store: s.now(), Caller: op.Now.UnixMicro()}}
 	result, err := p.run(charges, &recs)
 	for _, i := range locks {
-		if reaped := s.stripes[i].reap(p.now.Store, reapStep); reaped > 0 {
-			s.size.Add(-reaped)
-		}
+		s.reap(&s.stripes[i], p.now.Store, reapStep)
 		s.stripes[i].mu.Unlock()
 	}
 	return result, err

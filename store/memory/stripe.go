@@ -86,12 +86,13 @@ func (st *stripe) hasExpired(now int64) bool {
 	return due != 0 && due*counter.Second <= now
 }
 
-// reap removes at most n expired entries, and returns how many.
-func (st *stripe) reap(now, n int64) (reaped int64) {
-	for ; reaped < n && st.hasExpired(now); reaped++ {
+// reap removes at most n expired entries. Each gives up its room before it
+// stops being due, so that a caller never sees neither.
+func (s *Store) reap(st *stripe, now int64, n int) {
+	for ; n > 0 && st.hasExpired(now); n-- {
+		s.size.Add(-1)
 		st.remove(st.byExpiry[0])
 	}
-	return reaped
 }
 
 // makeRoom clears a few expired entries from any stripe, and reports whether there were any.
@@ -100,7 +101,7 @@ func (s *Store) makeRoom() bool {
 	for i := range s.stripes {
 		if st := &s.stripes[i]; st.hasExpired(now) {
 			st.mu.Lock()
-			s.size.Add(-st.reap(now, 16*reapStep))
+			s.reap(st, now, 16*reapStep)
 			st.mu.Unlock()
 			return true
 		}

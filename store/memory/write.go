@@ -31,7 +31,7 @@ func (p *step) write(charges []target, recs *records, result store.Result) error
 		}
 	}
 	if fresh > 0 && !p.reserve(fresh) {
-		return errNoRoom
+		return noRoomError(fresh)
 	}
 	for i, t := range charges {
 		if t.writes {

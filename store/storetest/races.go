@@ -1,0 +1,80 @@
+package storetest
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/store"
+)
+
+var raceCases = []testCase{
+	{name: "racing ops admit exactly the ceiling", spread: true, run: func(f *fixture) {
+		charges := func(i int) []store.Charge {
+			all := []store.Charge{
+				f.window("tight", one, 100*one), f.bucket("b", one, 999*one, one, time.Hour),
+				f.rolling("r", one, 999*one, time.Hour), f.slot("s", fmt.Sprint(i), one, 999*one),
+			}
+			all[1].Tally, all[1].Within = "row", amount.Max
+			return all
+		}
+		outcomes := f.race(300, func(i int) store.Op { return store.Op{Charges: charges(i)} })
+		f.same(outcomes, map[store.Outcome]int{store.Applied: 100, store.Refused: 200})
+		for _, c := range charges(0) {
+			f.holds(c, 100*one)
+		}
+		f.same(f.drain(), sums{"row": {100 * one, 0}})
+	}},
+	{name: "racing repeats charge once", spread: true, run: func(f *fixture) {
+		charges := []store.Charge{f.window("a", one, 5*one), f.window("b", one, 5*one), f.window("c", one, amount.Unlimited)}
+		charges[0].Tally = "row"
+		outcomes := f.race(100, func(i int) store.Op {
+			return store.Op{Charges: charges, Once: f.record(fmt.Sprint("once", i%5), "")}
+		})
+		f.same(outcomes, map[store.Outcome]int{store.Applied: 5, store.Replayed: 95})
+		for _, c := range charges {
+			f.holds(c, 5*one)
+		}
+		f.same(f.drain(), sums{"row": {0, 5 * one}})
+	}},
+	{name: "racing repeats that are refused charge nothing", spread: true, run: func(f *fixture) {
+		charges := []store.Charge{f.window("a", one, one), f.window("b", one, 0)}
+		outcomes := f.race(50, func(int) store.Op { return store.Op{Charges: charges, Once: f.record("once", "")} })
+		f.same(outcomes, map[store.Outcome]int{store.Refused: 50})
+		f.holds(charges[0], 0)
+	}},
+	{name: "racing takes settle once", spread: true, run: func(f *fixture) {
+		put := f.record("put", "x")
+		f.apply(store.Applied, store.Op{Charges: []store.Charge{f.window("a", 9*one, 9*one)}, Put: put})
+		charges := []store.Charge{f.window("a", -one, amount.Unlimited), f.window("b", one, amount.Unlimited)}
+		outcomes := f.race(50, func(int) store.Op { return store.Op{Charges: charges, Take: &put.Key} })
+		f.same(outcomes, map[store.Outcome]int{store.Applied: 1, store.Gone: 49})
+		f.holds(charges[0], 8*one)
+		f.holds(charges[1], one)
+	}},
+}
+
+// race applies n ops at once, and counts their outcomes.
+func (f *fixture) race(n int, build func(i int) store.Op) map[store.Outcome]int {
+	var (
+		wg       sync.WaitGroup
+		mu       sync.Mutex
+		outcomes = map[store.Outcome]int{}
+	)
+	for i := range n {
+		wg.Go(func() {
+			op := build(i)
+			op.Now = f.now()
+			result, err := f.store.Apply(f.Context(), &op)
+			if err != nil {
+				f.Error(err)
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			outcomes[result.Outcome]++
+		})
+	}
+	wg.Wait()
+	return outcomes
+}
