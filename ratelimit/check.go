@@ -81,6 +81,9 @@ func (c *call) decide(ctx context.Context, d *Decision) error {
 		seen := c.denials.generation()
 		result, err := c.apply(ctx)
 		if err != nil {
+			if c.op.Put != nil && errors.Is(err, store.ErrUncertain) {
+				d.Unconfirmed = ticket.String()
+			}
 			return c.degrade(ctx, d, err)
 		}
 		if result.Outcome == store.Replayed {

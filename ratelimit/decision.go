@@ -58,6 +58,9 @@ type Decision struct {
 	Limits Statuses
 	// Reservation is set when one was asked for or slots were taken.
 	Reservation string
+	// Unconfirmed is the reservation that a degraded check may have made, though
+	// the store's reply was lost. Settle it; [ErrUnknownReservation] says that nothing was charged.
+	Unconfirmed string
 	// Degraded says that the store did not answer, and on_store_error decided.
 	Degraded bool
 	// Bypassed says that the request is not metered: it matched bypass, or the domain is disabled.

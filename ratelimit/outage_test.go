@@ -63,6 +63,19 @@ func TestLocalNeverResendsWhatMayHaveCounted(t *testing.T) {
 	r.status("user=a", "q:1")
 }
 
+func TestAReservationWhoseReplyWasLostCanBeSettled(t *testing.T) {
+	r := newRig(t, twoLimits)
+	r.store.dropReplies.Store(true)
+	d := r.expect(reserve("user=a | cost=3"), "allow degraded")
+	r.store.dropReplies.Store(false)
+	r.expectReport(&ratelimit.Report{Reservation: d.Unconfirmed, Usage: usage("cost=1")}, "q:1")
+
+	r.store.down.Store(true)
+	if d := r.expect(reserve("user=a | cost=1"), "allow degraded"); d.Unconfirmed != "" {
+		t.Errorf("a check that never reached the store may have reserved %q", d.Unconfirmed)
+	}
+}
+
 func TestDenialsAreRemembered(t *testing.T) {
 	other := newRig(t, twoLimits)
 	r := other.replica(twoLimits, true)
