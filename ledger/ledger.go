@@ -17,8 +17,13 @@ import (
 
 	"github.com/quotaweir/quotaweir/ledger/internal/accounts"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
+	"github.com/quotaweir/quotaweir/ledger/internal/credentials"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
+	"github.com/quotaweir/quotaweir/ledger/internal/drain"
+	"github.com/quotaweir/quotaweir/ledger/internal/limits"
+	"github.com/quotaweir/quotaweir/ledger/internal/publish"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
+	"github.com/quotaweir/quotaweir/ledger/internal/usage"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -53,7 +58,9 @@ func Open(ctx context.Context, config Config) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	accounts.Install(c)
+	for _, install := range []func(*core.Core){accounts.Install, credentials.Install, limits.Install, usage.Install, publish.Install, drain.Install} {
+		install(c)
+	}
 	return &Ledger{core: c}, nil
 }
 

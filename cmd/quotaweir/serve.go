@@ -25,8 +25,9 @@ type serveCmd struct {
 	GRPC   string   `name:"grpc" default:"127.0.0.1:8081" help:"Address for gRPC: host:port, or unix:// and a path."`
 	HTTP   string   `name:"http" default:"127.0.0.1:8080" help:"Address for JSON, probes and metrics."`
 
-	Store storeFlags `embed:"" group:"Store"`
-	Auth  authFlags  `embed:"" group:"Authentication"`
+	Store  storeFlags  `embed:"" group:"Store"`
+	Auth   authFlags   `embed:"" group:"Authentication"`
+	Ledger ledgerFlags `embed:"" group:"Ledger"`
 
 	MaxHeld          int           `group:"Load and shutdown" default:"${max_held}" help:"Most Envoy calls that may wait out a delay. Keep it below Envoy's circuit breaker."`
 	MaxHeldPerKey    int           `group:"Load and shutdown" placeholder:"N" help:"Most of those for one counter. Unset: an eighth of --max-held."`
@@ -143,6 +144,9 @@ func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 		return err
 	}
 	if err := c.startTelemetry(p); err != nil {
+		return err
+	}
+	if err := c.Ledger.start(p); err != nil {
 		return err
 	}
 	p.background(func(ctx context.Context) { c.watchPolicy(ctx, p, set) })

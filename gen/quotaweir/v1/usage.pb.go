@@ -590,7 +590,7 @@ type UsageSeries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tenant; empty for all.
 	Tenant string `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	// The limit.
+	// The limit; empty if no recorded limit fits.
 	LimitName string `protobuf:"bytes,2,opt,name=limit_name,json=limitName,proto3" json:"limit_name,omitempty"`
 	// What it counts.
 	Meter string `protobuf:"bytes,3,opt,name=meter,proto3" json:"meter,omitempty"`
@@ -605,7 +605,10 @@ type UsageSeries struct {
 	// Empty on the last page.
 	NextPageToken string `protobuf:"bytes,8,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	// The series as CSV, in place of `points`, if that was asked for.
-	Csv           string `protobuf:"bytes,9,opt,name=csv,proto3" json:"csv,omitempty"`
+	Csv string `protobuf:"bytes,9,opt,name=csv,proto3" json:"csv,omitempty"`
+	// What the tenant's usage events came to in the same hours or days, whether
+	// a limit counts them or not. Left out with `key_id`, `limit_name` or CSV.
+	Rollups       []*Rollup `protobuf:"bytes,10,rep,name=rollups,proto3" json:"rollups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -701,6 +704,13 @@ func (x *UsageSeries) GetCsv() string {
 		return x.Csv
 	}
 	return ""
+}
+
+func (x *UsageSeries) GetRollups() []*Rollup {
+	if x != nil {
+		return x.Rollups
+	}
+	return nil
 }
 
 // UsagePoint is the usage of one hour or day.
@@ -1017,7 +1027,7 @@ var File_quotaweir_v1_usage_proto protoreflect.FileDescriptor
 
 const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\n" +
-	"\x18quotaweir/v1/usage.proto\x12\fquotaweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd6\x01\n" +
+	"\x18quotaweir/v1/usage.proto\x12\fquotaweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aquotaweir/v1/rollups.proto\"\xd6\x01\n" +
 	"\x0fGetUsageRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
 	"\rdeployment_id\x18\x02 \x01(\tR\fdeploymentId\x12\x15\n" +
@@ -1073,7 +1083,7 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\tpage_size\x18\n" +
 	" \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\v \x01(\tR\tpageToken\"\xbe\x02\n" +
+	"page_token\x18\v \x01(\tR\tpageToken\"\xee\x02\n" +
 	"\vUsageSeries\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x1d\n" +
 	"\n" +
@@ -1084,7 +1094,9 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\btimezone\x18\x06 \x01(\tR\btimezone\x120\n" +
 	"\x06points\x18\a \x03(\v2\x18.quotaweir.v1.UsagePointR\x06points\x12&\n" +
 	"\x0fnext_page_token\x18\b \x01(\tR\rnextPageToken\x12\x10\n" +
-	"\x03csv\x18\t \x01(\tR\x03csv\"\x96\x01\n" +
+	"\x03csv\x18\t \x01(\tR\x03csv\x12.\n" +
+	"\arollups\x18\n" +
+	" \x03(\v2\x14.quotaweir.v1.RollupR\arollups\"\x96\x01\n" +
 	"\n" +
 	"UsagePoint\x120\n" +
 	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12\x12\n" +
@@ -1141,6 +1153,7 @@ var file_quotaweir_v1_usage_proto_goTypes = []any{
 	(*ListDenialsResponse)(nil),    // 8: quotaweir.v1.ListDenialsResponse
 	(*LimitDenials)(nil),           // 9: quotaweir.v1.LimitDenials
 	(*timestamppb.Timestamp)(nil),  // 10: google.protobuf.Timestamp
+	(*Rollup)(nil),                 // 11: quotaweir.v1.Rollup
 }
 var file_quotaweir_v1_usage_proto_depIdxs = []int32{
 	10, // 0: quotaweir.v1.GetUsageResponse.from:type_name -> google.protobuf.Timestamp
@@ -1149,23 +1162,24 @@ var file_quotaweir_v1_usage_proto_depIdxs = []int32{
 	10, // 3: quotaweir.v1.UsageSeries.from:type_name -> google.protobuf.Timestamp
 	10, // 4: quotaweir.v1.UsageSeries.to:type_name -> google.protobuf.Timestamp
 	6,  // 5: quotaweir.v1.UsageSeries.points:type_name -> quotaweir.v1.UsagePoint
-	10, // 6: quotaweir.v1.UsagePoint.start:type_name -> google.protobuf.Timestamp
-	9,  // 7: quotaweir.v1.ListDenialsResponse.denials:type_name -> quotaweir.v1.LimitDenials
-	10, // 8: quotaweir.v1.ListDenialsResponse.from:type_name -> google.protobuf.Timestamp
-	10, // 9: quotaweir.v1.ListDenialsResponse.to:type_name -> google.protobuf.Timestamp
-	0,  // 10: quotaweir.v1.UsageService.GetUsage:input_type -> quotaweir.v1.GetUsageRequest
-	3,  // 11: quotaweir.v1.UsageService.ListHourlyUsage:input_type -> quotaweir.v1.ListHourlyUsageRequest
-	4,  // 12: quotaweir.v1.UsageService.ListDailyUsage:input_type -> quotaweir.v1.ListDailyUsageRequest
-	7,  // 13: quotaweir.v1.UsageService.ListDenials:input_type -> quotaweir.v1.ListDenialsRequest
-	1,  // 14: quotaweir.v1.UsageService.GetUsage:output_type -> quotaweir.v1.GetUsageResponse
-	5,  // 15: quotaweir.v1.UsageService.ListHourlyUsage:output_type -> quotaweir.v1.UsageSeries
-	5,  // 16: quotaweir.v1.UsageService.ListDailyUsage:output_type -> quotaweir.v1.UsageSeries
-	8,  // 17: quotaweir.v1.UsageService.ListDenials:output_type -> quotaweir.v1.ListDenialsResponse
-	14, // [14:18] is the sub-list for method output_type
-	10, // [10:14] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	11, // 6: quotaweir.v1.UsageSeries.rollups:type_name -> quotaweir.v1.Rollup
+	10, // 7: quotaweir.v1.UsagePoint.start:type_name -> google.protobuf.Timestamp
+	9,  // 8: quotaweir.v1.ListDenialsResponse.denials:type_name -> quotaweir.v1.LimitDenials
+	10, // 9: quotaweir.v1.ListDenialsResponse.from:type_name -> google.protobuf.Timestamp
+	10, // 10: quotaweir.v1.ListDenialsResponse.to:type_name -> google.protobuf.Timestamp
+	0,  // 11: quotaweir.v1.UsageService.GetUsage:input_type -> quotaweir.v1.GetUsageRequest
+	3,  // 12: quotaweir.v1.UsageService.ListHourlyUsage:input_type -> quotaweir.v1.ListHourlyUsageRequest
+	4,  // 13: quotaweir.v1.UsageService.ListDailyUsage:input_type -> quotaweir.v1.ListDailyUsageRequest
+	7,  // 14: quotaweir.v1.UsageService.ListDenials:input_type -> quotaweir.v1.ListDenialsRequest
+	1,  // 15: quotaweir.v1.UsageService.GetUsage:output_type -> quotaweir.v1.GetUsageResponse
+	5,  // 16: quotaweir.v1.UsageService.ListHourlyUsage:output_type -> quotaweir.v1.UsageSeries
+	5,  // 17: quotaweir.v1.UsageService.ListDailyUsage:output_type -> quotaweir.v1.UsageSeries
+	8,  // 18: quotaweir.v1.UsageService.ListDenials:output_type -> quotaweir.v1.ListDenialsResponse
+	15, // [15:19] is the sub-list for method output_type
+	11, // [11:15] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_quotaweir_v1_usage_proto_init() }
@@ -1173,6 +1187,7 @@ func file_quotaweir_v1_usage_proto_init() {
 	if File_quotaweir_v1_usage_proto != nil {
 		return
 	}
+	file_quotaweir_v1_rollups_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -1,7 +1,9 @@
 package core
 
 import (
+	"cmp"
 	"context"
+	"maps"
 
 	"github.com/jackc/pgx/v5"
 
@@ -62,11 +64,19 @@ func ParseValues(stored map[string]string) (values map[string]amount.Amount, err
 // PlanOf returns the plan that an engine applies for a plan's name: the first
 // if the policy no longer has it, and an empty one if the policy has none.
 func PlanOf(domain *policy.Domain, name string) *policy.Plan {
-	if plan := domain.Plan(name); plan != nil {
-		return plan
-	}
-	if plan := domain.Plan(""); plan != nil {
-		return plan
-	}
-	return new(policy.Plan)
+	return cmp.Or(account.PlanIn(domain, name), new(policy.Plan))
 }
+
+// Overridden returns a plan's values with a tenant's in their place.
+func Overridden(plan *policy.Plan, overrides map[string]amount.Amount) map[string]amount.Amount {
+	values := make(map[string]amount.Amount, len(plan.Values))
+	maps.Copy(values, plan.Values)
+	maps.Copy(values, overrides)
+	return values
+}
+
+// A tenant's own limits have these before their names.
+const (
+	QuotaPrefix  = "quota:"
+	BudgetPrefix = "budget:"
+)

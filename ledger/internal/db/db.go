@@ -124,3 +124,14 @@ func Lock(ctx context.Context, tx pgx.Tx, name string) error {
 	_, err := tx.Exec(ctx, `SELECT pg_advisory_xact_lock(hashtextextended('quotaweir:' || $1, 0))`, name)
 	return err
 }
+
+// LockTenant makes changes to one tenant take turns, so that a cap on its keys or limits holds under a race.
+func LockTenant(ctx context.Context, tx pgx.Tx, tenant string) error {
+	return Lock(ctx, tx, "tenant:"+tenant)
+}
+
+// SetStamp keeps a value that is also being left in the store.
+func SetStamp(ctx context.Context, tx pgx.Tx, name, value string) error {
+	_, err := tx.Exec(ctx, `INSERT INTO stamps (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2, turn = DEFAULT`, name, value)
+	return err
+}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
-	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -19,15 +18,9 @@ func Invalid(field, format string, args ...any) error {
 	return FieldError(codes.InvalidArgument, field, format, args...)
 }
 
-// FieldError names a field in the message, and in a BadRequest detail for forms.
+// FieldError starts its message with the field that is to blame.
 func FieldError(code codes.Code, field, format string, args ...any) error {
-	cause := fmt.Sprintf(format, args...)
-	s := status.New(code, field+": "+cause)
-	violation := &errdetails.BadRequest_FieldViolation{Field: field, Description: cause}
-	if detailed, err := s.WithDetails(&errdetails.BadRequest{FieldViolations: []*errdetails.BadRequest_FieldViolation{violation}}); err == nil {
-		s = detailed
-	}
-	return s.Err()
+	return status.Error(code, field+": "+fmt.Sprintf(format, args...))
 }
 
 // OrNotFound turns a query's lack of rows into NotFound, and leaves other errors.

@@ -185,6 +185,23 @@ func (g *Guard) Operator(ctx context.Context, fn func(pgx.Tx) error) error {
 	return g.As(ctx, c, fn)
 }
 
+// OperatorOn is Operator for a request that names a tenant, which exists.
+func (g *Guard) OperatorOn(ctx context.Context, r TenantRequest, fn func(tx pgx.Tx, tenant string) error) error {
+	return g.Operator(ctx, func(tx pgx.Tx) error {
+		tenant, err := Named(r)
+		if err != nil {
+			return err
+		}
+		if tenant == "" {
+			return Invalid("tenant", "is required")
+		}
+		if err := TenantExists(ctx, tx, tenant); err != nil {
+			return err
+		}
+		return fn(tx, tenant)
+	})
+}
+
 // TenantExists returns a NotFound error unless tx sees the tenant.
 func TenantExists(ctx context.Context, tx pgx.Tx, tenant string) error {
 	return OrNotFound(tx.QueryRow(ctx, `SELECT 1 FROM tenants WHERE id = $1`, tenant).Scan(nil), "tenant", tenant)

@@ -91,7 +91,7 @@ CREATE TABLE quotas (
   meter          text NOT NULL,
   period         text NOT NULL,
   hard_limit     numeric NOT NULL,
-  soft_threshold numeric, -- an amount of the meter
+  soft_threshold numeric NOT NULL, -- below 1 a share of hard_limit, else an amount; 0 for none
   PRIMARY KEY (tenant, name)
 );
 CALL seclude('quotas');

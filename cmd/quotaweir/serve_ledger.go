@@ -1,0 +1,34 @@
+package main
+
+import (
+	"github.com/quotaweir/quotaweir/ledger"
+	"github.com/quotaweir/quotaweir/server"
+)
+
+type ledgerFlags struct {
+	Postgres     string `placeholder:"URL" help:"Run the ledger on this PostgreSQL database. Unset: no ledger in this process."`
+	PostgresFile string `placeholder:"FILE" help:"File that holds --postgres."`
+	LedgerDomain string `placeholder:"DOMAIN" help:"The domain that has the plans. Needed if several could."`
+}
+
+// start adds the ledger even when it is off, so that its routes can say what to set.
+func (f *ledgerFlags) start(p *process) error {
+	url, err := secret{"postgres", f.Postgres, f.PostgresFile}.read()
+	if err != nil {
+		return err
+	}
+	config := ledger.Config{
+		Postgres: url, Engine: p.options.Engine, Store: p.store, AdminToken: p.options.AdminToken, Domain: f.LedgerDomain, Logger: p.log,
+	}
+	l, err := ledger.Open(p.ctx, config)
+	if err != nil {
+		return err
+	}
+	p.onStop(l.Close)
+	p.background(l.Run)
+	p.options.Extensions = append(p.options.Extensions, server.Extension{Register: l.Register, Routes: l.Routes})
+	if p.options.Info.Ledger = url != ""; p.options.Info.Ledger && p.options.AdminToken == nil {
+		p.log.Warn("the ledger has no --admin-token: only tenants' tokens reach its routes")
+	}
+	return nil
+}
