@@ -8,27 +8,22 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/quotaweir/quotaweir/internal/grpctune"
 	"github.com/quotaweir/quotaweir/server/internal/rest"
 	"github.com/quotaweir/quotaweir/server/internal/wire"
 )
 
 func (s *Server) grpcOptions() []grpc.ServerOption {
-	options := []grpc.ServerOption{
+	options := append(grpctune.Options(),
 		grpc.ForceServerCodecV2(wire.Codec{}),
 		grpc.MaxRecvMsgSize(rest.MaxMessageBytes),
-		// Workers keep their grown stacks; a new goroutine grows one for each call.
-		// When all are busy, as with held calls, grpc-go starts goroutines anyway.
-		grpc.NumStreamWorkers(256),
-		// Fixed windows turn off bandwidth estimation, and the pings that it sends.
-		grpc.StaticStreamWindowSize(1 << 20),
-		grpc.StaticConnWindowSize(16 << 20),
 		// grpc-go's default hangs up on a proxy that pings more often than every 5 minutes.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * time.Minute, MaxConnectionAge: s.opts.MaxConnectionAge}),
 		grpc.ConnectionTimeout(20 * time.Second),
 		// A stream that is cut off still settles its reservation before the store closes.
 		grpc.WaitForHandlers(true),
-	}
+	)
 	if s.opts.TLS != nil {
 		options = append(options, grpc.Creds(credentials.NewTLS(s.tlsConfig(tls.RequireAndVerifyClientCert, "h2"))))
 	}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"strings"
 	"syscall"
 
@@ -40,17 +41,25 @@ func (c exitCode) Error() string { return fmt.Sprintf("exit status %d", int(c)) 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal then ends the process at once
-	os.Exit(run(ctx, os.Args[1:], streams{os.Stdout, os.Stderr}))
+	std := streams{os.Stdout, os.Stderr}
+	if filepath.Base(os.Args[0]) == ratelimitName {
+		os.Exit(runAsRatelimit(ctx, os.Environ(), os.Args[1:], std))
+	}
+	os.Exit(run(ctx, os.Args[1:], std))
 }
 
 func run(ctx context.Context, args []string, std streams) int {
+	return runCommands(ctx, &commands{}, args, std)
+}
+
+func runCommands(ctx context.Context, all *commands, args []string, std streams) int {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	} else if args[0] == "--version" {
 		args = []string{"version"}
 	}
 	helped := false
-	parser := kong.Must(&commands{},
+	parser := kong.Must(all,
 		kong.Name("quotaweir"),
 		kong.Description("Allow, delay or deny: rate limits, quotas and budgets for Envoy, Istio and any gRPC caller."),
 		kong.Writers(std.out, std.err),

@@ -39,6 +39,8 @@ type serveCmd struct {
 	LogLevel   slog.Level `group:"Logs and profiles" default:"info" help:"One of debug, info, warn and error."`
 	LogDenials int        `group:"Logs and profiles" default:"5" help:"Most denials to log in a second."`
 	Pprof      string     `group:"Logs and profiles" placeholder:"ADDRESS" help:"Serve Go's profiles on this loopback address."`
+
+	tree server.TreeOptions // set when run as ratelimit
 }
 
 var serveDefaults = kong.Vars{
@@ -128,7 +130,7 @@ func (c *serveCmd) checkNumbers() error {
 // assemble fills in p.options.
 func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 	p.options = server.Options{
-		Logger: p.log, GRPC: c.GRPC, HTTP: c.HTTP, Info: server.Info{Version: buildVersion()},
+		Logger: p.log, GRPC: c.GRPC, HTTP: c.HTTP, Info: server.Info{Version: buildVersion()}, Tree: c.tree,
 		MaxHeld: c.MaxHeld, MaxHeldPerKey: c.MaxHeldPerKey, MaxInFlight: c.MaxInFlight,
 		MaxConnectionAge: c.MaxConnectionAge, Drain: c.Drain, ShutdownTimeout: c.ShutdownTimeout,
 	}

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/quotaweir/quotaweir/internal/telemetry"
+	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
@@ -83,8 +84,8 @@ func (s *service) shouldRateLimit(ctx context.Context, message []byte, c *scratc
 		return nil, s.Fail(telemetry.RLS, err)
 	case !d.Domain.Tree:
 		c.writeDecision(d)
-	case d.Degraded:
-		// That format has no on_store_error. Its users set Envoy's failure_mode_deny.
+	case d.Degraded && d.Domain.OnStoreError == policy.StoreErrorAllow:
+		// Users of that format leave this choice to Envoy's failure_mode_deny.
 		return nil, rpcerr.From(fmt.Errorf("%w: the request was not counted", ratelimit.ErrUnavailable))
 	default:
 		c.writeTree(d, &s.opts)

@@ -1,0 +1,17 @@
+// Package grpctune has the gRPC settings that matter for speed. The server and
+// the benchmark's idle server share them, so that the two compare fairly.
+package grpctune
+
+import "google.golang.org/grpc"
+
+// Options returns the settings.
+func Options() []grpc.ServerOption {
+	return []grpc.ServerOption{
+		// Workers keep their grown stacks; a new goroutine grows one for each call.
+		// When all are busy, as with held calls, grpc-go starts goroutines anyway.
+		grpc.NumStreamWorkers(256),
+		// Fixed windows turn off bandwidth estimation, and the pings that it sends.
+		grpc.StaticStreamWindowSize(1 << 20),
+		grpc.StaticConnWindowSize(16 << 20),
+	}
+}
