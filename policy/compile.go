@@ -89,7 +89,7 @@ func (c *compiler) settings(f yamldoc.Fields) {
 	d := c.domain
 	d.Enabled = f["enabled"] == nil || c.Bool(f["enabled"])
 	d.Shadow = c.Bool(f["shadow"])
-	d.OnStoreError = StoreErrorMode(max(0, c.Choice(f["on_store_error"], storeErrorModes...))) //nolint:gosec // An index.
+	d.OnStoreError = StoreErrorMode(max(0, c.Choice(f["on_store_error"], storeErrorModes...)))
 	d.Message = c.Text(f["message"])
 	d.Private = c.attributeNames(f["private"])
 	if f["headers"] != nil {

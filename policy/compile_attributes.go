@@ -92,7 +92,7 @@ func (c *compiler) attributeSource(a *attribute, f yamldoc.Fields) {
 		if given != "" {
 			c.Errorf(n, "an attribute has one source, but this has both %s and %s", given, key)
 		}
-		given, a.source, a.from = key, fromHeader+source(i), c.Text(n) //nolint:gosec // An index.
+		given, a.source, a.from = key, fromHeader+source(i), c.Text(n)
 		if a.source == fromHeader {
 			a.from = c.headerName(n)
 		}

@@ -50,7 +50,7 @@ func (c *compiler) band(l *Limit, n *node, f yamldoc.Fields) (b band) {
 	if f["action"] == nil {
 		c.name(n, nil, "action")
 	}
-	if b.Action = Action(c.Choice(f["action"], actionNames...) + 1); b.Action == None { //nolint:gosec // An index.
+	if b.Action = Action(c.Choice(f["action"], actionNames...) + 1); b.Action == None {
 		return b
 	}
 	for key, value := range f {

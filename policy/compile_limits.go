@@ -76,7 +76,7 @@ func (c *compiler) limit(n *node) *Limit {
 		domain:  c.domain,
 		match:   c.match(f["match"]),
 		when:    c.program(f["when"], expr.Bool, absolute),
-		missing: missingMode(max(0, c.Choice(f["missing"], "skip", "share", "deny"))), //nolint:gosec // An index.
+		missing: missingMode(max(0, c.Choice(f["missing"], "skip", "share", "deny"))),
 	}
 	if l.when != nil {
 		l.whenText = strings.TrimSpace(f["when"].Text)

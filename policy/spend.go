@@ -75,7 +75,7 @@ func (p price) of(n tokenCounts) (total amount.Amount, ok bool) {
 	const divisor = uint64(amount.One) * 1_000_000
 	var high, low uint64
 	for _, term := range [...][2]amount.Amount{{max(n.input-n.cached, 0), p.input}, {n.cached, p.cached}, {n.output, p.output}} {
-		h, l := bits.Mul64(uint64(term[0]), uint64(term[1])) //nolint:gosec // Neither is negative.
+		h, l := bits.Mul64(uint64(term[0]), uint64(term[1]))
 		var carry uint64
 		low, carry = bits.Add64(low, l, 0)
 		high += h + carry
@@ -90,5 +90,5 @@ func (p price) of(n tokenCounts) (total amount.Amount, ok bool) {
 	if 2*rest >= divisor || quotient == 0 && rest > 0 {
 		quotient++
 	}
-	return min(amount.Amount(quotient), amount.Max), true //nolint:gosec // Checked above.
+	return min(amount.Amount(quotient), amount.Max), true
 }

@@ -31,7 +31,7 @@ type token struct {
 }
 
 func readToken(payload []byte, config *policy.JWT) (*token, error) {
-	t := &token{size: uint32(len(payload))} //nolint:gosec // Below maxToken.
+	t := &token{size: uint32(len(payload))}
 	decoder := json.NewDecoder(bytes.NewReader(payload))
 	decoder.UseNumber()
 	if decoder.Decode(&t.claims) != nil || t.claims == nil || decoder.InputOffset() != int64(len(payload)) {

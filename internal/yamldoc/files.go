@@ -62,7 +62,7 @@ func isPolicyName(name string) bool {
 // ReadFile reads a file, but no more of it than shows that it is above [MaxSize].
 // Its errors leave it to the caller to name the file.
 func ReadFile(path string) ([]byte, error) {
-	f, err := os.Open(path) //nolint:gosec // The operator names the file.
+	f, err := os.Open(path)
 	if err != nil {
 		return nil, withoutPath(err)
 	}

@@ -134,7 +134,7 @@ func (p *Program) Eval(values []Value) (Value, error) {
 	if p.Lone() {
 		return values[0], values[0].Err
 	}
-	a := activations.Get().(*activation) //nolint:forcetypeassert // The pool holds nothing else.
+	a := activations.Get().(*activation)
 	for i, v := range values {
 		a.values = append(a.values, v.cel(p.Vars[i].Type))
 	}
@@ -181,5 +181,5 @@ func (*activation) Parent() interpreter.Activation { return nil }
 
 // slotName names a variable so that no expression can spell it.
 func slotName(t Type, index int) string {
-	return string([]byte{'#', '0' + byte(t), '0' + byte(index)}) //nolint:gosec // index is below maxVars.
+	return string([]byte{'#', '0' + byte(t), '0' + byte(index)})
 }

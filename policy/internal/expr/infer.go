@@ -26,7 +26,7 @@ var signatures = map[string]signature{
 // typeOf returns the type that e has whatever surrounds it: for a list, that of
 // its items, and for a map, of its keys. Attributes count only by their declaration.
 func (w *rewriter) typeOf(e ast.Expr) Type {
-	switch e.Kind() { //nolint:exhaustive // The rest are Unknown.
+	switch e.Kind() {
 	case ast.LiteralKind:
 		switch e.AsLiteral().(type) {
 		case types.Int, types.Uint, types.Double:

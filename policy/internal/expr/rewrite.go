@@ -35,7 +35,7 @@ func (w *rewriter) failf(format string, args ...any) {
 // visit rewrites expressions in place. want is the type that their context asks for.
 func (w *rewriter) visit(want Type, list ...ast.Expr) {
 	for _, e := range list {
-		switch e.Kind() { //nolint:exhaustive // The checker refuses the rest.
+		switch e.Kind() {
 		case ast.LiteralKind:
 			if w.typeOf(e) == Number {
 				e.SetKindCase(w.NewLiteral(0, e.AsLiteral().ConvertToType(types.DoubleType)))

@@ -63,7 +63,7 @@ func (j *JSON) find(path []string) (found gjson.Result, err error) {
 	if !j.valid {
 		return found, errNotJSON
 	}
-	found = gjson.Parse(unsafe.String(&j.Body[0], len(j.Body))) //nolint:gosec // Callers clone what they keep.
+	found = gjson.Parse(unsafe.String(&j.Body[0], len(j.Body)))
 	for _, step := range path {
 		if found, err = child(found, step); err != nil {
 			break
