@@ -66,3 +66,7 @@ static_resources:
         endpoints:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 9000}}}
+
+# Envoy 1.36 keeps its own errors, such as 503 for an upstream that is down, from ext_proc,
+# so those requests would keep their estimates. On that version, uncomment this line.
+# layered_runtime: {layers: [{name: static, static_layer: {envoy.reloadable_features.skip_ext_proc_on_local_reply: false}}]}

@@ -152,7 +152,8 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 
 func (x *exchange) rewrite(call *llm.Request, edit *edits) {
 	changes := llm.Changes{AskUsage: x.tab.countsTokens()}
-	if call.Model() != "" {
+	// A call that is priced as the fallback must name it, even if it named no model before.
+	if call.Model() != "" || x.tab.countsTokens() {
 		changes.Model = x.decision.FallbackModel
 	}
 	if x.tab.countsTokens() {

@@ -45,9 +45,10 @@ func (x *exchange) responseHeaders(ctx context.Context, m *extprocv3.HttpHeaders
 		var client reply.Headers
 		client.Response(x.decision)
 		edit.setAll(&client)
-	} else if !x.upstreamFailed() {
-		// An error is Envoy's own, as for a body too large. Anything else came from the upstream.
-		return x.misconfigured("request_header_mode must be SEND, and allow_mode_override true")
+	} else if x.request != nil && !x.upstreamFailed() {
+		// The body never came, and this is no error of Envoy's own, as for one too large.
+		// With no request at all, it is an earlier filter's answer, as to a CORS preflight.
+		return x.misconfigured("allow_mode_override must be true")
 	}
 	if m.GetEndOfStream() {
 		x.settle(ctx)

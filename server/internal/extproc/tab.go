@@ -1,6 +1,7 @@
 package extproc
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -25,24 +26,27 @@ type tab struct {
 	reservation string
 	// estimate is nil unless a limit counts the request's tokens.
 	estimate ratelimit.Usage
-	// attributes are set if the check was degraded, so that it may have reserved nothing.
+	// unsure says that the check was degraded and may have reserved nothing.
+	// The usage is then reported by attributes.
+	unsure     bool
 	attributes policy.Attributes
-	uncounted  bool
 }
 
 // openTab returns nil if the decision leaves nothing to settle.
 func openTab(r *ratelimit.Request, d *ratelimit.Decision) *tab {
-	t := &tab{domain: r.Domain, reservation: d.Reservation}
-	if t.uncounted = d.Degraded && d.Reservation == ""; t.uncounted {
+	t := &tab{domain: r.Domain, reservation: cmp.Or(d.Reservation, d.Unconfirmed)}
+	t.unsure = d.Degraded && d.Reservation == "" && d.Verdict != ratelimit.Deny
+	if t.unsure {
 		if t.attributes = r.Attributes; d.FallbackModel != "" {
 			t.attributes = t.attributes.With("model", d.FallbackModel)
 		}
 	}
-	if t.uncounted || t.reservation != "" && countsTokens(d.Domain, d.Limits) {
-		t.estimate = r.Usage
-	}
-	if d.Verdict == ratelimit.Deny || t.reservation == "" && t.estimate == nil {
+	if t.reservation == "" && (!t.unsure || r.Usage == nil) {
 		return nil
+	}
+	// A degraded decision may list no limits.
+	if d.Degraded || countsTokens(d.Domain, d.Limits) {
+		t.estimate = r.Usage
 	}
 	return t
 }
@@ -100,7 +104,7 @@ func (s *Server) settle(ctx context.Context, t *tab, usage ratelimit.Usage) {
 			return
 		}
 	}
-	if t.uncounted && usage != nil {
+	if t.unsure && usage != nil {
 		_ = s.report(ctx, &ratelimit.Report{Domain: t.domain, Attributes: t.attributes, Usage: usage, IdempotencyKey: rand.Text()})
 	}
 }
