@@ -27,6 +27,14 @@ type commands struct {
 	Token    tokenCmd    `cmd:"" help:"Make a key pair and issue tokens, for a policy with jwt."`
 	Probe    probeCmd    `cmd:"" help:"Exit 0 if the server on this machine is ready."`
 	Version  versionCmd  `cmd:"" help:"Print the version."`
+
+	Orgs    orgsCmd    `cmd:"" group:"Ledger" help:"Manage orgs."`
+	Tenants tenantsCmd `cmd:"" group:"Ledger" help:"Manage tenants, and see their limits."`
+	Keys    keysCmd    `cmd:"" group:"Ledger" help:"Manage a tenant's access keys."`
+	Tokens  tokensCmd  `cmd:"" group:"Ledger" help:"Manage tenants' tokens for the ledger."`
+	Quota   quotaCmd   `cmd:"" group:"Ledger" help:"Manage a tenant's own quotas."`
+	Budget  budgetCmd  `cmd:"" group:"Ledger" help:"Manage a tenant's budgets."`
+	Usage   usageCmd   `cmd:"" group:"Ledger" help:"Show recorded usage."`
 }
 
 // streams are where a command writes. A Run method may take them, and a context

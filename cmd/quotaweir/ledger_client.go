@@ -1,0 +1,171 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+)
+
+// ledgerClient has the flags that the ledger's commands share.
+type ledgerClient struct {
+	AdminToken     string      `aliases:"token" placeholder:"TOKEN" help:"The server's admin token, or a tenant's token."`
+	AdminTokenFile string      `aliases:"token-file" placeholder:"FILE" help:"File that holds --admin-token."`
+	Remote         remoteFlags `embed:""`
+}
+
+// AfterApply hands the client to the Run method of a subcommand.
+func (l *ledgerClient) AfterApply(k *kong.Context) error {
+	k.Bind(l)
+	return nil
+}
+
+// callLedger makes the request from a command's flags, whose JSON names are the
+// request's fields. It follows a list to its last page, and prints the columns.
+func callLedger[Client, R any, Request interface {
+	*R
+	proto.Message
+}, Response proto.Message](ctx context.Context, l *ledgerClient, std streams, flags any, columns string,
+	connect func(grpc.ClientConnInterface) Client, method func(Client, context.Context, Request, ...grpc.CallOption) (Response, error),
+) error {
+	request := Request(new(R))
+	text, err := json.Marshal(flags)
+	if err == nil {
+		err = protojson.Unmarshal(text, request)
+	}
+	if err != nil {
+		return fmt.Errorf("a flag is not valid: %w", err)
+	}
+	if mask := field(request, "update_mask"); mask != nil {
+		var given struct{ Changes map[string]any }
+		if err := json.Unmarshal(text, &given); err != nil {
+			return err
+		}
+		paths := &fieldmaskpb.FieldMask{Paths: slices.Sorted(maps.Keys(given.Changes))}
+		request.ProtoReflect().Set(mask, protoreflect.ValueOfMessage(paths.ProtoReflect()))
+	}
+	return l.Remote.call(ctx, secret{"admin-token", l.AdminToken, l.AdminTokenFile}, func(ctx context.Context, conn grpc.ClientConnInterface) error {
+		all, err := method(connect(conn), ctx, request)
+		for next := field(all, "next_page_token"); err == nil && next != nil && all.ProtoReflect().Has(next); {
+			request.ProtoReflect().Set(field(request, "page_token"), all.ProtoReflect().Get(next))
+			all.ProtoReflect().Clear(next)
+			var page Response
+			if page, err = method(connect(conn), ctx, request); err == nil {
+				proto.Merge(all, page)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if csv := field(all, "csv"); csv != nil && all.ProtoReflect().Has(csv) {
+			_, err := io.WriteString(std.out, all.ProtoReflect().Get(csv).String())
+			return err
+		}
+		return l.Remote.show(std.out, all, func(w io.Writer) { showColumns(w, all, columns) })
+	})
+}
+
+func field(m proto.Message, name string) protoreflect.FieldDescriptor {
+	return m.ProtoReflect().Descriptor().Fields().ByName(protoreflect.Name(name))
+}
+
+// showColumns prints some fields of m or, if columns starts with "list:", of each item of that list.
+func showColumns(w io.Writer, m proto.Message, columns string) {
+	rows := []proto.Message{m}
+	if name, rest, isList := strings.Cut(columns, ":"); isList {
+		list := m.ProtoReflect().Get(field(m, name)).List()
+		if rows, columns = nil, rest; list.Len() == 0 {
+			fmt.Fprintln(w, "none")
+			return
+		}
+		for i := range list.Len() {
+			rows = append(rows, list.Get(i).Message().Interface())
+		}
+	}
+	names := strings.Fields(columns)
+	if len(names) == 0 {
+		fmt.Fprintln(w, "done")
+		return
+	}
+	fmt.Fprintln(w, strings.ToUpper(strings.Join(names, "\t")))
+	for _, row := range rows {
+		cells := make([]string, len(names))
+		for i, name := range names {
+			cells[i] = showField(row.ProtoReflect(), field(row, name))
+		}
+		fmt.Fprintln(w, strings.Join(cells, "\t"))
+	}
+}
+
+func showField(m protoreflect.Message, f protoreflect.FieldDescriptor) string {
+	if !m.Has(f) && (f.Kind() != protoreflect.DoubleKind || f.HasPresence()) {
+		return "-"
+	}
+	switch v := m.Get(f).Interface().(type) {
+	case protoreflect.List:
+		items := make([]string, v.Len())
+		for i := range items {
+			items[i] = showText(v.Get(i).String())
+		}
+		return strings.Join(items, ",")
+	case protoreflect.Map:
+		pairs := map[string]string{}
+		for name, number := range v.Range {
+			pairs[name.String()] = showAmount(number.Float())
+		}
+		return showPairs(pairs)
+	case protoreflect.Message:
+		return showTime(v.Interface().(*timestamppb.Timestamp))
+	case float64:
+		return showAmount(v)
+	case bool:
+		return "yes"
+	default:
+		return showText(fmt.Sprint(v))
+	}
+}
+
+// durationFlag is read as 90m, and sent as a protobuf Duration.
+type durationFlag time.Duration
+
+func (d *durationFlag) Decode(k *kong.DecodeContext) error {
+	var text string
+	if err := k.Scan.PopValueInto("duration", &text); err != nil {
+		return err
+	}
+	parsed, err := time.ParseDuration(text)
+	*d = durationFlag(parsed)
+	return err
+}
+
+func (d durationFlag) MarshalJSON() ([]byte, error) {
+	return protojson.Marshal(durationpb.New(time.Duration(d)))
+}
+
+// expiryFlag is a time, a date in UTC, or never.
+type expiryFlag string
+
+func (e expiryFlag) MarshalJSON() ([]byte, error) {
+	if e == "never" {
+		return []byte("null"), nil
+	}
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if t, err := time.Parse(layout, string(e)); err == nil {
+			return t.MarshalJSON()
+		}
+	}
+	return nil, fmt.Errorf("--expires-at: %q is not a date such as 2027-01-31, a time in RFC 3339, or never", string(e))
+}
