@@ -46,7 +46,10 @@ type door struct {
 	held        func() int
 	errOverload error
 
-	inFlight, shed, refused, panics atomic.Int64
+	// HTTP requests are counted apart, from before their bodies are read, so that
+	// slow senders on that port cannot take the places of Envoy's calls.
+	inFlight, httpInFlight atomic.Int64
+	shed, refused, panics  atomic.Int64
 }
 
 func newDoor(opts *Options, held func() int, log *slog.Logger) *door {
@@ -107,18 +110,16 @@ func matches(sent string, token func() string) bool {
 	return subtle.ConstantTimeCompare(a[:], b[:]) == 1
 }
 
-// enter takes a place among the calls in flight. If it succeeds, call leave.
-func (d *door) enter() error {
+// enter adds one to a count of calls in flight. If it succeeds, take that off afterwards.
+func (d *door) enter(inFlight *atomic.Int64) error {
 	// Held calls have a cap of their own. They are counted only when it could matter.
-	if n := d.inFlight.Add(1); n > d.maxInFlight && n > d.maxInFlight+int64(d.held()) {
-		d.leave()
+	if n := inFlight.Add(1); n > d.maxInFlight && n > d.maxInFlight+int64(d.held()) {
+		inFlight.Add(-1)
 		d.shed.Add(1)
 		return d.errOverload
 	}
 	return nil
 }
-
-func (d *door) leave() { d.inFlight.Add(-1) }
 
 // recover, deferred, turns a panic into an error for that one call.
 func (d *door) recover(call string, err *error) {
@@ -136,7 +137,7 @@ func (d *door) recover(call string, err *error) {
 	*err = errPanic
 }
 
-// guard puts a plain HTTP handler behind the door.
+// guard puts an HTTP handler behind the door.
 func (d *door) guard(a access, next http.Handler) http.Handler {
 	serve := func(w http.ResponseWriter, r *http.Request) (err error) {
 		if d.needsToken(a) {
@@ -144,10 +145,10 @@ func (d *door) guard(a access, next http.Handler) http.Handler {
 				return err
 			}
 		}
-		if err := d.enter(); err != nil {
+		if err := d.enter(&d.httpInFlight); err != nil {
 			return err
 		}
-		defer d.leave()
+		defer d.httpInFlight.Add(-1)
 		defer d.recover(r.Pattern, &err)
 		next.ServeHTTP(w, r)
 		return nil

@@ -68,10 +68,10 @@ func (r registrar) guardUnary(name string, next grpc.MethodHandler) grpc.MethodH
 		if err := ctx.Err(); err != nil {
 			return nil, status.FromContextError(err).Err()
 		}
-		if err := r.door.enter(); err != nil {
+		if err := r.door.enter(&r.door.inFlight); err != nil {
 			return nil, err
 		}
-		defer r.door.leave()
+		defer r.door.inFlight.Add(-1)
 		defer r.door.recover(name, &err)
 		return next(service, ctx, decode, nil)
 	}
@@ -92,10 +92,10 @@ func (r registrar) guardStream(name string, next grpc.StreamHandler) grpc.Stream
 			return err
 		}
 		// A stream is idle for most of its life, so it needs a free place but does not keep it.
-		if err := r.door.enter(); err != nil {
+		if err := r.door.enter(&r.door.inFlight); err != nil {
 			return err
 		}
-		r.door.leave()
+		r.door.inFlight.Add(-1)
 		defer r.door.recover(name, &err)
 		return next(service, stream)
 	}

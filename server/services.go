@@ -41,7 +41,8 @@ func (s *Server) registerServices() {
 }
 
 // routes lists what the HTTP port serves beside probes and metrics. A JSON route
-// calls its gRPC method, and so passes the door there.
+// calls its gRPC method, and so passes the door there whatever is listed here.
+// The tokens are checked here as well, so that a stranger's body is never read.
 func (s *Server) routes() (http.Handler, error) {
 	json := rest.NewGateway()
 	if err := gateway.RegisterQuotaServiceHandlerClient(s.stopping, json, pb.NewQuotaServiceClient(s.services)); err != nil {
@@ -52,10 +53,14 @@ func (s *Server) routes() (http.Handler, error) {
 	}
 
 	mux := http.NewServeMux()
-	mux.Handle("/", json)
+	mux.Handle("/", s.door.guard(ownAccess, json))
+	for _, path := range []string{"/v1/check", "/v1/report", "/v1/status"} {
+		mux.Handle(path, s.door.guard(apiAccess, json))
+	}
+	mux.Handle("/v1/admin/", s.door.guard(adminAccess, json))
 	mux.Handle("/json", s.door.guard(apiAccess, s.treeJSON()))
-	mux.Handle("GET /v1/meter/quota", s.door.guard(apiAccess, http.HandlerFunc(s.admin().ServeQuota)))
-	mux.Handle("POST /v1/meter/quota/limit", s.door.guard(adminAccess, http.HandlerFunc(s.admin().ServeLimit)))
+	mux.Handle("/v1/meter/quota", s.door.guard(apiAccess, rest.Only(http.MethodGet, s.admin().ServeQuota)))
+	mux.Handle("/v1/meter/quota/limit", s.door.guard(adminAccess, rest.Only(http.MethodPost, s.admin().ServeLimit)))
 
 	for _, e := range s.opts.Extensions {
 		for pattern, handler := range e.Handlers {

@@ -8,7 +8,7 @@ import (
 )
 
 // gcHeadroom is how much garbage may pile up between collections of a small heap.
-const gcHeadroom = 56 << 20
+const gcHeadroom = 40 << 20
 
 // tuneGC collects seldom while the heap is small, as it is with Redis, where Go's
 // default would collect dozens of times a second. A fixed high GOGC would multiply

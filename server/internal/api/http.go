@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -27,7 +28,9 @@ func (s *Service) checkHTTP(ctx context.Context, in *pb.HttpRequest, request *ra
 	}
 	headers := lowerCase(in.GetHeaders())
 	if domain == nil {
-		s.Telemetry.Unclaimed(telemetry.Check)
+		if !request.DryRun {
+			s.Telemetry.Unclaimed(telemetry.Check)
+		}
 		return &pb.CheckQuotaResponse{
 			Decision: pb.Decision_DECISION_ALLOW, Action: pb.Action_ACTION_NONE, Bypassed: true, Http: httpReply(nil, headers),
 		}, nil
@@ -39,21 +42,24 @@ func (s *Service) checkHTTP(ctx context.Context, in *pb.HttpRequest, request *ra
 	switch {
 	case in.Body == nil && in.GetBodyAvailable() && wantsBody(domain, request.Attributes, in, headers):
 		return &pb.CheckQuotaResponse{Domain: domain.Name, Http: &pb.HttpReply{BodyNeeded: true}}, nil
-	case err != nil:
-		d = s.Engine.Refuse(domain, err)
-	default:
-		if d, err = s.Engine.Check(ctx, request); err != nil {
+	case err == nil:
+		if d, err = s.Engine.Check(ctx, request); err != nil && !errors.Is(err, ratelimit.ErrInvalid) {
 			return nil, err
 		}
+	}
+	if err != nil {
+		// What a client made too large or unreadable is denied. As an error, it would pass wherever the caller fails open.
+		d = s.Engine.Refuse(domain, err)
 	}
 	out := s.respond(ctx, request, d, started)
 	out.Http = httpReply(d, headers)
 	return out, nil
 }
 
+// wantsBody reports whether the policy reads the payload, or a size that only the payload tells.
 func wantsBody(domain *policy.Domain, known policy.Attributes, in *pb.HttpRequest, headers map[string]string) bool {
 	sizeKnown := in.GetSize() > 0 || headers["content-length"] != ""
-	return domain.Enabled && (domain.NeedsBody() || !sizeKnown) && domain.MayNeedBody(known)
+	return (domain.NeedsBody() || !sizeKnown && known.Get("size") != "") && domain.MayNeedBody(known)
 }
 
 func facts(in *pb.HttpRequest, headers map[string]string) *policy.HTTPRequest {

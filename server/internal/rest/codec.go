@@ -2,6 +2,7 @@ package rest
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -59,9 +60,9 @@ func (c codec) NewDecoder(r io.Reader) runtime.Decoder {
 	})
 }
 
-// TrimJSON drops trailing space, and the byte-order mark that some editors and shells write.
+// TrimJSON drops outer space, and the byte-order mark that some editors and shells write.
 func TrimJSON(data []byte) []byte {
-	return bytes.TrimRight(bytes.TrimPrefix(data, []byte("\uFEFF")), " \t\r\n")
+	return bytes.Trim(bytes.TrimPrefix(data, []byte("\uFEFF")), " \t\r\n")
 }
 
 func (codec) Unmarshal(data []byte, v any) error {
@@ -72,7 +73,13 @@ func (codec) Unmarshal(data []byte, v any) error {
 	fields := m.ProtoReflect().Descriptor().Fields()
 	err := protojson.Unmarshal(data, m)
 	if err != nil && json.Valid(data) {
-		err = protojson.Unmarshal(quoteScalars(data, fields), m)
+		if !gjson.ParseBytes(data).IsObject() {
+			return errors.New("invalid JSON body: it must be an object")
+		}
+		if data, err = quoteScalars(data, fields); err != nil {
+			return err
+		}
+		err = protojson.Unmarshal(data, m)
 	}
 	if err != nil {
 		return describe(err, data, fields)
@@ -82,19 +89,21 @@ func (codec) Unmarshal(data []byte, v any) error {
 
 // quoteScalars turns the numbers and booleans in a message's maps of text, such
 // as attributes, into their text. A null there becomes empty, which means absent.
-func quoteScalars(data []byte, fields protoreflect.FieldDescriptors) []byte {
-	var out []byte
+func quoteScalars(data []byte, fields protoreflect.FieldDescriptors) (out []byte, err error) {
 	done := 0
 	gjson.ParseBytes(data).ForEach(func(name, object gjson.Result) bool {
-		f := fields.ByTextName(name.Str)
+		f := cmp.Or(fields.ByTextName(name.Str), fields.ByJSONName(name.Str))
 		if f == nil || !f.IsMap() || f.MapValue().Kind() != protoreflect.StringKind || !object.IsObject() {
 			return true
 		}
-		object.ForEach(func(_, value gjson.Result) bool {
+		object.ForEach(func(key, value gjson.Result) bool {
 			text := value.Raw
 			switch value.Type {
-			case gjson.String, gjson.JSON:
+			case gjson.String:
 				return true
+			case gjson.JSON:
+				err = fmt.Errorf("invalid JSON body: %.64q in %s must be text, a number or a boolean", key.Str, name.Str)
+				return false
 			case gjson.Null:
 				text = ""
 			}
@@ -102,9 +111,9 @@ func quoteScalars(data []byte, fields protoreflect.FieldDescriptors) []byte {
 			done = value.Index + len(value.Raw)
 			return true
 		})
-		return true
+		return err == nil
 	})
-	return append(out, data[done:]...)
+	return append(out, data[done:]...), err
 }
 
 var protoPrefix = regexp.MustCompile(`^proto:[\s\x{a0}]*`)

@@ -50,6 +50,17 @@ func noRoute(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http
 	}
 }
 
+// Only serves one HTTP method, and refuses the others as a generated route does.
+func Only(method string, serve http.HandlerFunc) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != method {
+			noRoute(r.Context(), nil, nil, w, r, http.StatusMethodNotAllowed)
+			return
+		}
+		serve(w, r)
+	})
+}
+
 // WriteError answers with a gRPC status error.
 func WriteError(w http.ResponseWriter, err error) {
 	if known, ok := errors.AsType[*runtime.HTTPStatusError](err); ok {
