@@ -41,6 +41,11 @@ type Config struct {
 	// domain has plans or access keys, or the policy has only one.
 	Domain string
 
+	Webhook      Webhook
+	Licensing    Licensing
+	Retention    Retention
+	Headquarters Headquarters
+
 	// Logger defaults to slog.Default, and Clock to time.Now.
 	Logger *slog.Logger
 	Clock  func() time.Time
@@ -61,7 +66,12 @@ func Open(ctx context.Context, config Config) (*Ledger, error) {
 	for _, install := range []func(*core.Core){accounts.Install, credentials.Install, limits.Install, usage.Install, publish.Install, drain.Install} {
 		install(c)
 	}
-	return &Ledger{core: c}, nil
+	l := &Ledger{core: c}
+	if err := installEvents(c, config); err != nil {
+		l.Close()
+		return nil, err
+	}
+	return l, nil
 }
 
 func newCore(ctx context.Context, config Config) (*core.Core, error) {

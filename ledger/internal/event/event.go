@@ -4,8 +4,6 @@ package event
 import (
 	"crypto/ed25519"
 	"time"
-
-	"github.com/quotaweir/quotaweir/amount"
 )
 
 // Schema is the value of a usage event's schema field.
@@ -52,7 +50,7 @@ type Event struct {
 	Flagged bool
 
 	// Meters has the metrics, and context_bytes, input_tokens and output_tokens.
-	Meters map[string]amount.Amount
+	Meters Meters
 
 	KeyID string
 	// Canonical is the RFC 8785 form of the whole event.

@@ -145,7 +145,7 @@ func (r *reader) meters() {
 	if len(d.Metrics) > maxMeters {
 		r.failf("metrics", "has %d meters: at most %d are allowed", len(d.Metrics), maxMeters)
 	}
-	meters := make(map[string]amount.Amount, len(d.Metrics)+5)
+	meters := make(Meters, len(d.Metrics)+5)
 	set := func(object, field, meter string, number *float64) {
 		if number == nil {
 			return
