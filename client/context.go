@@ -32,8 +32,7 @@ func WithAttributes(ctx context.Context, attrs Attributes) context.Context {
 }
 
 // FromContext gives a handler the decision that admitted its request. It is
-// never nil: where there was none, as after failing open, it is a degraded allow
-// whose Settle does nothing.
+// never nil: where there was none, as after failing open, it is a degraded allow.
 func FromContext(ctx context.Context) *Decision {
 	if d, ok := ctx.Value(decisionKey{}).(*Decision); ok {
 		return d
@@ -42,7 +41,7 @@ func FromContext(ctx context.Context) *Decision {
 }
 
 func undecided() *Decision {
-	return &Decision{reserved: true, CheckQuotaResponse: &quotaweirv1.CheckQuotaResponse{
+	return &Decision{CheckQuotaResponse: &quotaweirv1.CheckQuotaResponse{
 		Decision: quotaweirv1.Decision_DECISION_ALLOW,
 		Action:   quotaweirv1.Action_ACTION_NONE,
 		Degraded: true,

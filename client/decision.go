@@ -16,8 +16,8 @@ import (
 type Decision struct {
 	*quotaweirv1.CheckQuotaResponse
 
-	client   *Client
-	reserved bool
+	client *Client
+	asked  *quotaweirv1.CheckQuotaRequest // nil if the server gave no answer
 
 	mu      sync.Mutex
 	settled bool
@@ -35,18 +35,25 @@ func (d *Decision) Allowed() bool {
 // It may be tried again after an error, and does nothing after a success. So
 // `defer d.Settle(ctx, nil)` is right after any decision.
 func (d *Decision) Settle(ctx context.Context, actual Usage) error {
-	if d.GetReservation() == "" {
-		if len(actual) > 0 && !d.reserved {
-			return errors.New("quotaweir: settle: nothing was reserved; use Reserve, or GuardOptions.Reserve")
-		}
+	req := &quotaweirv1.ReportUsageRequest{Domain: d.GetDomain(), Reservation: d.GetReservation()}
+	switch {
+	case req.GetReservation() != "":
+	case len(actual) == 0:
 		return nil
+	case d.GetDegraded() && d.asked.GetReserve() && d.asked.GetHttp() == nil:
+		req.Attributes = d.asked.GetAttributes() // the estimate was not charged, so report the whole
+	case d.GetDegraded():
+		return errors.New("quotaweir: settle: the usage is not counted, since the request was admitted during an outage")
+	case d.asked.GetReserve():
+		return nil // no limit applied
+	default:
+		return errors.New("quotaweir: settle: nothing was reserved; use Reserve, or GuardOptions.Reserve")
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.settled {
 		return nil
 	}
-	req := &quotaweirv1.ReportUsageRequest{Domain: d.GetDomain(), Reservation: d.GetReservation()}
 	req.Cost, req.Usage = actual.split()
 	ctx, cancel := d.client.call(context.WithoutCancel(ctx))
 	defer cancel()

@@ -43,7 +43,7 @@ func (c *Client) Wait(ctx context.Context, r Request) (*Decision, error) {
 // afterwards with [Decision.Settle].
 func (c *Client) Reserve(ctx context.Context, r Request) (*Decision, error) {
 	req := c.checkRequest(r)
-	req.Reserve = true
+	req.Reserve, req.Attributes = true, maps.Clone(r.Attributes) // Settle may need them
 	return c.wait(ctx, req)
 }
 
@@ -84,7 +84,7 @@ func (c *Client) check(ctx context.Context, req *quotaweirv1.CheckQuotaRequest) 
 	if err != nil {
 		return nil, fmt.Errorf("quotaweir: check: %w", err)
 	}
-	return &Decision{CheckQuotaResponse: resp, client: c, reserved: req.GetReserve()}, nil
+	return &Decision{CheckQuotaResponse: resp, client: c, asked: req}, nil
 }
 
 func (c *Client) wait(ctx context.Context, req *quotaweirv1.CheckQuotaRequest) (*Decision, error) {
