@@ -31,6 +31,9 @@ func (e *Engine) Check(ctx context.Context, r *Request) (*Decision, error) {
 	}
 	defer c.end()
 	c.request, c.maxWait = *r, c.domain.MaxDelay
+	if r.MaxDelay > 0 {
+		c.maxWait = min(c.maxWait, r.MaxDelay)
+	}
 	if !r.Deadline.IsZero() {
 		c.maxWait = min(c.maxWait, r.Deadline.Sub(c.now))
 	}

@@ -44,6 +44,8 @@ type Request struct {
 	HeadlineOnly bool
 	// Deadline, if set, is when a delay must be over. A longer one is denied.
 	Deadline time.Time
+	// MaxDelay, if above 0, is the longest delay that the caller can wait out.
+	MaxDelay time.Duration
 	// Holder, if set, is asked before a delayed request is charged.
 	Holder Holder
 }
