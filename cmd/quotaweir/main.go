@@ -35,6 +35,10 @@ type commands struct {
 	Quota   quotaCmd   `cmd:"" group:"Ledger" help:"Manage a tenant's own quotas."`
 	Budget  budgetCmd  `cmd:"" group:"Ledger" help:"Manage a tenant's budgets."`
 	Usage   usageCmd   `cmd:"" group:"Ledger" help:"Show recorded usage."`
+
+	SigningKeys signingKeysCmd `cmd:"" group:"Ledger" help:"Manage the keys that sign a tenant's usage events."`
+	Alerts      alertsCmd      `cmd:"" group:"Ledger" help:"See alerts and suggestions."`
+	License     licenseCmd     `cmd:"" group:"Ledger" help:"Make keys, and issue and activate licences."`
 }
 
 // streams are where a command writes. A Run method may take them, and a context

@@ -9,6 +9,8 @@ type ledgerFlags struct {
 	Postgres     string `placeholder:"URL" help:"Run the ledger on this PostgreSQL database. Unset: no ledger in this process."`
 	PostgresFile string `placeholder:"FILE" help:"File that holds --postgres."`
 	LedgerDomain string `placeholder:"DOMAIN" help:"The domain that has the plans. Needed if several could."`
+
+	Events eventFlags `embed:"" group:"Usage events, alerts and licences"`
 }
 
 // start adds the ledger even when it is off, so that its routes can say what to set.
@@ -19,6 +21,9 @@ func (f *ledgerFlags) start(p *process) error {
 	}
 	config := ledger.Config{
 		Postgres: url, Engine: p.options.Engine, Store: p.store, AdminToken: p.options.AdminToken, Domain: f.LedgerDomain, Logger: p.log,
+	}
+	if err := f.Events.apply(p, &config); err != nil {
+		return err
 	}
 	l, err := ledger.Open(p.ctx, config)
 	if err != nil {

@@ -7,22 +7,6 @@ import (
 	"errors"
 )
 
-// NewKeys makes a vendor's key pair, in the PEM forms that OpenSSL reads.
-func NewKeys() (private, public []byte, err error) {
-	publicKey, privateKey, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return nil, nil, err
-	}
-	if private, err = x509.MarshalPKCS8PrivateKey(privateKey); err != nil {
-		return nil, nil, err
-	}
-	if public, err = x509.MarshalPKIXPublicKey(publicKey); err != nil {
-		return nil, nil, err
-	}
-	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}),
-		pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: public}), nil
-}
-
 // ParsePrivateKey reads the key that issues licences.
 func ParsePrivateKey(text []byte) (ed25519.PrivateKey, error) {
 	if block, _ := pem.Decode(text); block != nil {

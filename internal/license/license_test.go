@@ -11,6 +11,8 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/jwt"
+
+	"github.com/quotaweir/quotaweir/internal/jwtkeys"
 )
 
 func must[T any](v T, err error) T {
@@ -22,7 +24,7 @@ func must[T any](v T, err error) T {
 
 func newKeys(t *testing.T) (private, public []byte) {
 	t.Helper()
-	private, public, err := NewKeys()
+	private, public, err := jwtkeys.GenerateKey("EdDSA")
 	if err != nil {
 		t.Fatal(err)
 	}

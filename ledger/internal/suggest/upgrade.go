@@ -65,9 +65,11 @@ func planCap(domain *policy.Domain, tenant *account.Tenant, s *ratelimit.Status)
 	switch {
 	case s.Limit.Shadow || s.Custom || s.Limit.Shape != policy.Quota && s.Limit.Shape != policy.Rolling:
 		return l, false
-	case s.Own: // A quota stands for the plans' value of the same name. A budget is the tenant's own choice.
+	case s.Own: // A quota stands for the plans' value of its name or its meter's. A budget is the tenant's own choice.
 		name, isQuota := strings.CutPrefix(s.Limit.Name, "quota:")
-		l.on = valueOnPlans(domain, name)
+		if l.on = valueOnPlans(domain, name); len(l.on) == 0 {
+			l.on = valueOnPlans(domain, l.meter)
+		}
 		return l, isQuota && len(l.on) > 0
 	}
 	l.on = map[string]amount.Amount{}
