@@ -85,22 +85,18 @@ func (c *compiler) matchPath(cond *condition, text string, n *node) {
 	}
 	path, _ := normal.Path(text)
 	// The written form is for a bypass, which also sees the path as sent.
-	for _, form := range []string{path, strings.TrimSuffix(text, "/")} {
-		// A trailing / is ignored, so /docs/* takes in /docs/, which is /docs.
-		for _, form := range []string{form, strings.TrimSuffix(form, "/*")} {
-			if form != "" {
-				cond.add(form)
-			}
-		}
-	}
+	forms := []string{path, strings.TrimSuffix(text, "/")}
+	// A trailing / is ignored, so /docs/* takes in /docs/, which is /docs.
+	forms = append(forms, strings.TrimSuffix(forms[0], "/*"), strings.TrimSuffix(forms[1], "/*"))
+	cond.add(slices.DeleteFunc(forms, func(form string) bool { return form == "" })...)
 }
 
 func (c *condition) add(values ...string) {
-	for _, value := range values {
-		if !glob.Is(value) {
+	for _, value := range slices.Compact(values) {
+		if glob.Is(value) {
+			c.globs = append(c.globs, glob.New(value))
+		} else {
 			c.exact = append(c.exact, value)
-		} else if g := glob.New(value); !slices.ContainsFunc(c.globs[max(0, len(c.globs)-2):], func(h glob.Glob) bool { return slices.Equal(g, h) }) {
-			c.globs = append(c.globs, g)
 		}
 	}
 }

@@ -22,8 +22,8 @@ var (
 	treeRuleKeys = []string{"unit", "requests_per_unit", "unlimited", "name", "replaces"}
 	treeKeys     = slices.Compact(slices.Sorted(slices.Values(slices.Concat(treeRootKeys, treeNodeKeys, treeRuleKeys))))
 
-	treeUnits   = []string{"second", "minute", "hour", "day", "week", "month", "year"}
-	treeLengths = []time.Duration{time.Second, time.Minute, time.Hour, day, week, 30 * day, 365 * day}
+	// treeUnits are the periods less cycle. Here each has its fixed length.
+	treeUnits = periodNames[:len(periodNames)-1]
 )
 
 // isTree tells that format by its descriptors, or by a domain with none of our own keys.
@@ -81,6 +81,14 @@ func treePlace(key string) string {
 func (c *compiler) descriptors(parent *treeNode, list *node, path string, keys []string) {
 	parent.children = map[Attribute]*treeNode{}
 	for _, item := range c.List(list) {
+		if len(keys) == maxAttributes {
+			c.Errorf(item, "descriptors are nested more than %d deep", maxAttributes)
+			return
+		}
+		if item.Kind != yamldoc.Map {
+			c.Errorf(item, "a descriptor must be a mapping with a key")
+			continue
+		}
 		f := c.treeFields(item, treeNodeKeys)
 		n := &treeNode{shared: c.Bool(f["share_threshold"])}
 		n.Name, _ = c.Scalar(f["key"])
@@ -154,7 +162,7 @@ func (c *compiler) rule(descriptor yamldoc.Fields, name string) *Limit {
 	case unit == nil:
 		c.Errorf(n, "rate_limit needs a unit, or unlimited: true")
 	default:
-		per = treeLengths[max(0, c.Choice(unit, treeUnits...))]
+		per = periodLengths[max(0, c.Choice(unit, treeUnits...))]
 		if f["requests_per_unit"] == nil {
 			c.Warnf(n, "with no requests_per_unit, this rule denies everything")
 		}

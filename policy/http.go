@@ -1,12 +1,10 @@
 package policy
 
 import (
-	"fmt"
 	"strconv"
 	"strings"
 
 	"github.com/quotaweir/quotaweir/policy/internal/extract"
-	"github.com/quotaweir/quotaweir/policy/internal/normal"
 )
 
 // HTTPRequest is what an adapter knows of an HTTP request.
@@ -53,7 +51,7 @@ const (
 )
 
 // FromHTTP reads the attributes that the domain uses, each from its own source
-// alone. They have yet to pass through [Domain.Prepare].
+// alone, as valid UTF-8. They have yet to pass through [Domain.Prepare].
 //
 // The error is [*Invalid]: the backend might read another value than we would,
 // or the body is needed and is not sound JSON. It never comes for a request that
@@ -69,7 +67,7 @@ func (d *Domain) FromHTTP(r *HTTPRequest) (Attributes, error) {
 		case err != nil:
 			queryErr = invalidf("", "the query parameter %s %v", a.from, err)
 		case value != "":
-			attrs = append(attrs, Attribute{a.name, value})
+			attrs = append(attrs, Attribute{a.name, strings.ToValidUTF8(value, "\ufffd")})
 		}
 	}
 	switch {
@@ -119,7 +117,8 @@ func (d *Domain) readBuiltIn(s source, r *HTTPRequest) string {
 	case fromHost:
 		return r.Host
 	case fromPath:
-		return normal.PathAsSent(r.Target)
+		path, _, _ := strings.Cut(r.Target, "?")
+		return path
 	case fromPeer:
 		if d.trustedHops == 0 {
 			return r.Peer
@@ -131,9 +130,8 @@ func (d *Domain) readBuiltIn(s source, r *HTTPRequest) string {
 		return strconv.FormatInt(max(r.Size, int64(len(r.Body)), extract.ContentLength(r.header("content-length"))), 10)
 	case fromBearer:
 		return extract.Bearer(r.header("authorization"))
-	default:
-		panic(fmt.Sprint("policy: not a built-in source: ", s))
 	}
+	return ""
 }
 
 // countText leaves a count of nothing absent, so that a default applies.

@@ -8,7 +8,7 @@ import (
 )
 
 // maxMeterSteps bounds the meters that one is derived from.
-const maxMeterSteps = 32
+const maxMeterSteps = 16
 
 // reads is a set of attributes and one of meters.
 type reads struct{ attributes, meters map[string]bool }

@@ -28,7 +28,7 @@ type attribute struct {
 var (
 	errNotNumber     = errors.New("is not a number of 0 or more")
 	errPattern       = errors.New("does not fit its pattern")
-	errAmbiguousPath = errors.New("is ambiguous: it has .. after an empty segment or an escaped separator")
+	errAmbiguousPath = errors.New("is ambiguous: servers differ on what its .. removes")
 )
 
 // Prepare returns the attributes that limits see. It sets those that come from

@@ -60,6 +60,7 @@ func (n *Node) named(name string) *Node {
 type resolver struct {
 	*Reader
 	anchors map[*yaml.Node]*Node // nil while the node is being converted
+	bangs   map[[2]int]bool
 	room    int
 	failed  bool
 }
@@ -96,8 +97,8 @@ func (v *resolver) node(y *yaml.Node) *Node {
 		n.Quoted = y.Style != 0 && y.ShortTag() == "!!str"
 	}
 	// YAML takes the start of `!(a == b)` or `!admin` for a tag, and drops it.
-	if y.Style&yaml.TaggedStyle != 0 && !slices.Contains(coreTags, y.ShortTag()) {
-		v.Errorf(n, "YAML reads %q as a tag: put a value that begins with ! in quotes", y.Tag)
+	if y.Style&yaml.TaggedStyle != 0 && !slices.Contains(coreTags, y.ShortTag()) || v.bangs[[2]int{y.Line, y.Column}] {
+		v.Errorf(n, "YAML reads ! as a tag: put a value that begins with it in quotes")
 	}
 	return n
 }

@@ -34,7 +34,7 @@ func (r *Reader) Parse(data []byte) []Document {
 		docs   []Document
 		starts []int
 	)
-	v := resolver{Reader: r, anchors: map[*yaml.Node]*Node{}, room: MaxSize}
+	v := resolver{Reader: r, anchors: map[*yaml.Node]*Node{}, room: MaxSize, bangs: loneBangs(text)}
 	for decoder := yaml.NewDecoder(strings.NewReader(jsonAsYAML(text))); ; {
 		var y yaml.Node
 		if err := decoder.Decode(&y); errors.Is(err, io.EOF) {
@@ -53,6 +53,25 @@ func (r *Reader) Parse(data []byte) []Document {
 	}
 	divide(text, docs, starts)
 	return docs
+}
+
+// loneBangs returns the line and column of each ! that stands before a space.
+// The parser drops one that begins a value, and leaves no other trace of it.
+func loneBangs(text string) map[[2]int]bool {
+	places := map[[2]int]bool{}
+	if !strings.Contains(text, "! ") {
+		return places
+	}
+	line, column := 1, 1
+	for i, c := range text {
+		if strings.HasPrefix(text[i:], "! ") {
+			places[[2]int{line, column}] = true
+		}
+		if column++; c == '\n' {
+			line, column = line+1, 1
+		}
+	}
+	return places
 }
 
 // divide gives each document the lines from its start to the next one's.
@@ -92,6 +111,8 @@ func (r *Reader) syntaxError(err error, text string) {
 		message += " (indent with spaces, not tabs)"
 	case strings.Contains(near, "*") && (strings.Contains(message, "anchor") || strings.Contains(message, "alphabetic")):
 		message += " (put a value that begins with * in quotes)"
+	case strings.Contains(near, ": !"):
+		message += " (put a value that begins with ! in quotes)"
 	case strings.Contains(near, " ? "):
 		message += " (put an expression with ? and : in quotes)"
 	}

@@ -11,7 +11,10 @@ import (
 	"github.com/quotaweir/quotaweir/policy/internal/normal"
 )
 
-var errConflict = errors.New("is given more than once, with different values")
+var (
+	errConflict = errors.New("is given more than once, with different values")
+	errFragment = errors.New("is ambiguous, as the request has a # that is not escaped")
+)
 
 // Query returns a parameter of a request target.
 func Query(target, name string) (string, error) {
@@ -21,6 +24,10 @@ func Query(target, name string) (string, error) {
 		if again, rest, ok = nextValue(rest, name); ok && again != value {
 			return "", errConflict
 		}
+	}
+	// A fragment has no place in a request. Some servers drop it, and some do not.
+	if strings.Contains(target, "#") && value != "" {
+		return "", errFragment
 	}
 	return value, nil
 }
@@ -53,8 +60,6 @@ func nextValue(query, name string) (value, rest string, ok bool) {
 		var pair string
 		pair, query, _ = strings.Cut(query, "&")
 		if key, value, _ := strings.Cut(pair, "="); unescape(key) == name {
-			// A fragment has no place in a request, and most servers drop it.
-			value, _, _ = strings.Cut(value, "#")
 			return unescape(value), query, true
 		}
 	}

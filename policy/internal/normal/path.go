@@ -32,9 +32,15 @@ func PathAsSent(target string) string {
 // escapes decoded, \ as /, no ;parameters, and no empty, . or .. segments.
 //
 // Servers differ on which segment a .. removes when it follows an empty one or
-// an escaped slash. For such a path no one answer is safe, and sure is false.
+// an escaped slash, or lies past a #. For such a path no one answer is safe, and sure is false.
 func Path(target string) (normal string, sure bool) {
 	sent := PathAsSent(target)
+	if whole, _, _ := strings.Cut(target, "?"); len(whole) > len(sent) {
+		if _, fragment, ok := strings.Cut(whole, "#"); ok && strings.Contains(unescape(fragment), "..") {
+			normal, _ = Path(sent)
+			return normal, false
+		}
+	}
 	if plain(sent) {
 		return sent, true
 	}
@@ -72,7 +78,7 @@ func plain(p string) bool {
 }
 
 func lenient(p string) string {
-	segments := strings.Split(separators.Replace(unescape(p)), "/")
+	segments := strings.Split(separators.Replace(strings.ToValidUTF8(unescape(p), "\ufffd")), "/")
 	for i, s := range segments {
 		segments[i], _, _ = strings.Cut(s, ";")
 	}

@@ -1,0 +1,2 @@
+domain: a
+message: café

@@ -1,0 +1,3 @@
+domain: a
+meters:
+  cost: size > 1 ? 2 : 3
