@@ -37,7 +37,7 @@ func (s *Service) CheckQuota(ctx context.Context, in *pb.CheckQuotaRequest) (*pb
 }
 
 func (s *Service) check(ctx context.Context, in *pb.CheckQuotaRequest, started time.Time) (*pb.CheckQuotaResponse, error) {
-	request, err := checkRequest(in, started)
+	request, err := checkRequest(in)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +51,7 @@ func (s *Service) check(ctx context.Context, in *pb.CheckQuotaRequest, started t
 	return s.respond(ctx, request, d, started), nil
 }
 
-func checkRequest(in *pb.CheckQuotaRequest, now time.Time) (*ratelimit.Request, error) {
+func checkRequest(in *pb.CheckQuotaRequest) (*ratelimit.Request, error) {
 	if in.GetDomain() == "" && len(in.GetAttributes()) == 0 && in.Cost == nil && len(in.GetUsage()) == 0 && in.GetHttp() == nil {
 		return nil, errEmptyCheck
 	}
@@ -71,7 +71,7 @@ func checkRequest(in *pb.CheckQuotaRequest, now time.Time) (*ratelimit.Request, 
 		if !wait.IsValid() || wait.AsDuration() < 0 {
 			return nil, rpcerr.Invalid("max_delay must be a duration of 0 or more")
 		}
-		request.Deadline = now.Add(wait.AsDuration())
+		request.MaxDelay = max(wait.AsDuration(), 1) // to the engine, 0 is no bound
 	}
 	return request, nil
 }
