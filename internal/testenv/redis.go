@@ -100,12 +100,12 @@ func (r *Redis) Start() {
 
 func (r *Redis) start() error {
 	logFile := filepath.Join(r.dir, "redis.log")
-	log, err := os.Create(logFile) //nolint:gosec // It is in the test's folder.
+	log, err := os.Create(logFile)
 	if err != nil {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.CommandContext(context.Background(), Need(r.t, "redis-server"), r.args...) //nolint:gosec // The test names the arguments.
+	cmd := exec.CommandContext(context.Background(), Need(r.t, "redis-server"), r.args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = r.dir, log, log
 	if err := cmd.Start(); err != nil {
 		return err
@@ -119,7 +119,7 @@ func (r *Redis) start() error {
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
 		select {
 		case <-exited:
-			text, _ := os.ReadFile(logFile) //nolint:gosec // As above.
+			text, _ := os.ReadFile(logFile)
 			return fmt.Errorf("redis-server ended:\n%s", text)
 		case <-time.After(5 * time.Millisecond):
 		}

@@ -31,10 +31,11 @@ type call struct {
 	// After a redirect a call runs by itself, so that only its own keys must be on one node.
 	alone, asking bool
 
-	result store.Result
-	at     int64 // the store's time when it ran
-	err    error
-	done   chan struct{}
+	result  store.Result
+	at      int64 // the store's time when it ran
+	holding []int // the charges whose holder had a slot already
+	err     error
+	done    chan struct{}
 }
 
 var (

@@ -104,7 +104,7 @@ func (e *encoder) encode(backlogShard uint16, simulated int64) {
 	}
 	e.args = append(e.args, &e.steps)
 	if e.features&withTallies != 0 {
-		e.args = append(e.args, fmt.Sprintf("%03x-%016x%016x", backlogShard, rand.Uint64(), rand.Uint64())) //nolint:gosec // Unique, not secret.
+		e.args = append(e.args, fmt.Sprintf("%03x-%016x%016x", backlogShard, rand.Uint64(), rand.Uint64()))
 		for i := range e.rows {
 			e.args = append(e.args, &e.rows[i])
 		}

@@ -67,7 +67,7 @@ func (e *endpoint) setTLS(base *tls.Config) error {
 		e.tls.ServerName = name
 	}
 	if ca != "" {
-		pem, err := os.ReadFile(ca) //nolint:gosec // The operator names the file.
+		pem, err := os.ReadFile(ca)
 		if err != nil {
 			return fmt.Errorf("ca_file: %w", err)
 		}

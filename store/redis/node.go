@@ -30,7 +30,8 @@ type node struct {
 	client, admin *goredis.Client
 	breaker       breaker
 	// wake hands the sending to the node's goroutine.
-	wake chan struct{}
+	wake     chan struct{}
+	maxQueue int
 
 	mu      sync.Mutex
 	queue   []*call
@@ -46,12 +47,13 @@ type node struct {
 
 func (s *Store) newNode(addr string) *node {
 	n := &node{
-		store:   s,
-		addr:    addr,
-		client:  s.endpoint.client(addr),
-		admin:   s.endpoint.client(addr),
-		wake:    make(chan struct{}, 1),
-		byShard: map[uint16]*encoder{},
+		store:    s,
+		addr:     addr,
+		client:   s.endpoint.client(addr),
+		admin:    s.endpoint.client(addr),
+		wake:     make(chan struct{}, 1),
+		maxQueue: maxQueue,
+		byShard:  map[uint16]*encoder{},
 	}
 	n.breaker.tripped = make(chan struct{}, 1)
 	s.workers.Go(n.serve)
@@ -107,7 +109,7 @@ func (n *node) refusal(now time.Duration) error {
 	if err := n.breaker.err(); err != nil {
 		return err
 	}
-	if len(n.queue) >= maxQueue || len(n.queue) >= maxSteps && n.store.stale(n.queue[0], now) {
+	if len(n.queue) >= n.maxQueue || len(n.queue) >= maxSteps && n.store.stale(n.queue[0], now) {
 		n.store.stats.shed.Add(1)
 		return errShed
 	}

@@ -18,20 +18,25 @@ const (
 
 var errGarbled = errors.New("the script's reply is garbled")
 
+type replyReader struct {
+	reader
+	holding []int // the op's charges whose holder had a slot already
+}
+
 // readReply answers calls from the decision script's reply.
 func readReply(reply string, calls []*call) {
-	r := reader{rest: reply}
+	r := replyReader{reader: reader{rest: reply}}
 	now := int64(math.Float64frombits(uint64(r.uint(8))))
 	for _, c := range calls {
-		c.at = now
+		r.bad, r.holding = false, nil
 		c.result, c.err = r.result(len(c.op.Charges))
+		c.at, c.holding = now, r.holding
 	}
 }
 
 // result reads one op's readings and outcome. Damage inside a stored value
 // cannot reach the next op, for the script gives every length itself.
-func (r *reader) result(charges int) (store.Result, error) {
-	r.bad = false
+func (r *replyReader) result(charges int) (store.Result, error) {
 	result := store.Result{Levels: make([]store.Level, 0, charges)}
 	first, outcome := r.readings(&result)
 	switch outcome {
@@ -40,7 +45,7 @@ func (r *reader) result(charges int) (store.Result, error) {
 	case wireGone:
 		result.Outcome = store.Gone
 	case wireReplayed:
-		return replayed(first)
+		return r.replayed(first)
 	case wireUnreadable:
 		return store.Result{}, errUnreadable
 	default:
@@ -54,12 +59,13 @@ func (r *reader) result(charges int) (store.Result, error) {
 	return result, nil
 }
 
-func replayed(readings string) (store.Result, error) {
+func (r *replyReader) replayed(readings string) (store.Result, error) {
 	result := store.Result{Outcome: store.Replayed, Levels: []store.Level{}}
-	r := reader{rest: readings}
-	if _, end := r.readings(&result); r.bad || end != -1 {
+	first := replyReader{reader: reader{rest: readings}}
+	if _, end := first.readings(&result); first.bad || end != -1 {
 		return store.Result{}, errUnreadable
 	}
+	r.holding = first.holding
 	if len(result.Memo) == 0 {
 		result.Memo = nil
 	}
@@ -68,10 +74,13 @@ func replayed(readings string) (store.Result, error) {
 
 // readings fills in result until it meets a byte that is no reading's tag,
 // which it returns, or -1 at the end. first is the body of a Once that was found.
-func (r *reader) readings(result *store.Result) (first string, end int64) {
+func (r *replyReader) readings(result *store.Result) (first string, end int64) {
 	for r.rest != "" {
 		switch tag := r.uint(1); tag {
 		case tagEmpty, tagWindow, tagRolling, tagBucket, tagSlots:
+			if tag == tagSlots && r.uint(1) != 0 {
+				r.holding = append(r.holding, len(result.Levels))
+			}
 			result.Levels = append(result.Levels, r.level(tag))
 		case tagRecord:
 			result.Memo = append([]byte{}, r.text(r.uint(4))...)
@@ -84,7 +93,7 @@ func (r *reader) readings(result *store.Result) (first string, end int64) {
 	return first, -1
 }
 
-func (r *reader) level(tag int64) (level store.Level) {
+func (r *replyReader) level(tag int64) (level store.Level) {
 	switch tag {
 	case tagWindow:
 		r.text(10)
@@ -129,7 +138,7 @@ func appendReading(b []byte, kind store.Kind, level store.Level, now time.Time) 
 		if len(level.Leaving) > 0 {
 			d = level.Leaving[0]
 		}
-		b = appendUint(append(b, tagSlots), level.Used.Whole(), 4)
+		b = appendUint(append(b, tagSlots, 0), level.Used.Whole(), 4)
 		return appendUint(appendUint(b, d.Amount.Whole(), 4), d.After.Microseconds(), 7)
 	default:
 		return appendUint(appendAmount(append(b, tagBucket), level.Used), level.Carry, 7)

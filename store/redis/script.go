@@ -1,7 +1,7 @@
 package redis
 
 import (
-	"crypto/sha1" //nolint:gosec // Redis names scripts by SHA-1.
+	"crypto/sha1"
 	"embed"
 	"encoding/hex"
 	"fmt"
@@ -108,7 +108,7 @@ func newScript(files ...string) func() *script {
 				return fmt.Sprintf("%d", value)
 			}
 		})
-		sum := sha1.Sum([]byte(text)) //nolint:gosec // As above.
+		sum := sha1.Sum([]byte(text))
 		return &script{source: []byte(text), sha: hex.AppendEncode(nil, sum[:])}
 	})
 }

@@ -167,14 +167,14 @@ func (p *span) hold() []part {
 func (p *span) finish(holds []part) []part {
 	parts := p.split(func(c *store.Charge) bool { return !held(c) })
 	for _, h := range holds {
-		for _, i := range h.index {
+		for j, i := range h.index {
 			c := &p.op.Charges[i]
 			if c.Mode != store.Required || c.Tally == "" || c.Amount == 0 {
 				continue
 			}
 			row := store.Row{Name: c.Tally, Within: c.Amount}
 			if before := p.levels[i].Used; !counter.Late(c, p.op.Now) {
-				row.Within, row.Past = counter.Split(before, before+moved(c, before), c.Within)
+				row.Within, row.Past = counter.Split(before, before+h.moved(j, before), c.Within)
 			}
 			q := p.partIn(&parts, h.shard)
 			q.notes = append(q.notes, row)
@@ -183,12 +183,16 @@ func (p *span) finish(holds []part) []part {
 	return p.claim("f", parts)
 }
 
-// moved returns by how much a held charge has raised its counter.
-func moved(c *store.Charge, before amount.Amount) amount.Amount {
-	if c.Kind == store.Slots {
+// moved returns by how much a held charge, whose amount is not 0, has raised its counter.
+func (h part) moved(i int, before amount.Amount) amount.Amount {
+	switch c := &h.op.Charges[i]; {
+	case c.Kind != store.Slots:
+		return min(c.Amount, amount.Max-before)
+	case c.TTL <= 0 || slices.Contains(h.holding, i):
+		return 0
+	default:
 		return amount.One
 	}
-	return min(c.Amount, amount.Max-before)
 }
 
 // seal writes the records. Of copies that race, one wins here, and the others
@@ -282,7 +286,9 @@ func (p *span) undo(h part) *call {
 			continue
 		}
 		before := p.levels[h.index[i]]
-		charge.Amount = -moved(&charge, before.Used)
+		if charge.Amount = -h.moved(i, before.Used); charge.Amount == 0 {
+			continue
+		}
 		var idle int64
 		if charge.Kind == store.Bucket && charge.Rate > 0 {
 			idle = h.at + counter.Micros(before.Drained(0, charge.Rate, charge.Per))

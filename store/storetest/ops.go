@@ -18,10 +18,11 @@ var opCases = []testCase{
 			f.slot("s", "a", one, 9*one), f.window("free", one, amount.Unlimited), f.window("tight", one, one),
 		}
 		f.admit(all...)
-		all[3].Holder = "b"
-		for i, level := range f.refuse(all...) {
-			f.same(level.Used, one)
-			f.holds(all[i], one)
+		for _, all[3].Holder = range []string{"b", "a"} {
+			for i, level := range f.refuse(all...) {
+				f.same(level.Used, one)
+				f.holds(all[i], one)
+			}
 		}
 	}},
 	{name: "modes", spread: true, run: func(f *fixture) {

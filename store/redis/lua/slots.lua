@@ -33,21 +33,24 @@ function slots(value, whole, micro, roomWhole, roomMicro, mode, ttl)
     held = #leases / LEASE_SIZE
   end
 
+  local others = without(leases, holder)
+  local renews = #others < #leases and 1 or 0
+
   local reading = EMPTY
   if held == 0 then
     first = second
   elseif roomWhole < 0 then
-    reading = pack('<BI4I4I7', SLOTS, held, 0, 0)
+    reading = pack('<BBI4I4I7', SLOTS, renews, held, 0, 0)
   else
     local ending = math.max(held - roomWhole, 1)
-    reading = pack('<BI4I4I7', SLOTS, held, ending, parse('<I7', leases, (ending - 1) * LEASE_SIZE + 1) - now)
+    reading = pack('<BBI4I4I7', SLOTS, renews, held, ending, parse('<I7', leases, (ending - 1) * LEASE_SIZE + 1) - now)
   end
 
   local fits, moves = judge(held, 0, whole, micro, roomWhole, roomMicro, mode)
   if not moves then return reading, fits end
 
   local renewed
-  leases = without(leases, holder)
+  leases = others
   if whole >= 0 and ttl > 0 then
     local split = ended(leases, now + ttl)
     leases = leases:sub(1, split) .. pack('<I7', now + ttl) .. holder .. leases:sub(split + 1)
