@@ -77,7 +77,7 @@ func TestRecordedUsage(t *testing.T) {
 		}
 
 		tenant.Plan, tenant.Values = "pro", map[string]amount.Amount{"free": 41 * amount.One}
-		tenant.Limits = []byte(`[{"name": "budget:gpu", "key": ["tenant"], "match": {"scope": "x"}, "meter": "gpu", "quota": 5, "per": "day"}]`)
+		tenant.Limits = []byte(`[{"name": "budget:broken"}, {"name": "budget:gpu", "key": ["tenant"], "match": {"scope": "x"}, "meter": "gpu", "quota": 5, "per": "day"}]`)
 		r.publish(tenant, nil)
 		r.check("access_key=s feature=exports scope=x | gpu=4", "allow units:41 budget:gpu:4")
 		r.check("access_key=s", "allow warn by=units units:42")

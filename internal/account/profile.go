@@ -1,6 +1,7 @@
 package account
 
 import (
+	"encoding/json"
 	"log/slog"
 	"maps"
 	"slices"
@@ -82,12 +83,25 @@ func (p *Profile) compile(d *policy.Domain) *View {
 		v.Values = merged
 	}
 	if len(p.Limits) > 0 {
-		var err error
-		if v.Limits, err = d.CompileLimits(p.Limits); err != nil {
-			p.log.Error("a tenant's own limits do not fit this domain, and are not applied in it", "tenant", p.ID, "domain", d.Name, "error", err)
-		}
+		v.Limits = p.compileLimits(d)
 	}
 	return v
+}
+
+// compileLimits takes them one by one, so that a budget which does not fit a domain cannot lift a quota that does.
+func (p *Profile) compileLimits(d *policy.Domain) (limits []*policy.Limit) {
+	var each []json.RawMessage
+	if err := json.Unmarshal(p.Limits, &each); err != nil {
+		p.log.Error("a tenant's own limits are unreadable", "tenant", p.ID, "error", err)
+	}
+	for _, one := range each {
+		compiled, err := d.CompileLimits(slices.Concat([]byte("["), one, []byte("]")))
+		if err != nil {
+			p.log.Error("a tenant's own limit does not fit this domain, and is not applied in it", "tenant", p.ID, "domain", d.Name, "error", err)
+		}
+		limits = append(limits, compiled...)
+	}
+	return limits
 }
 
 // Unlicensed returns the name of an attribute whose value a hard licence has no room for, or "".
