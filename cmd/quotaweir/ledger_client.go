@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -47,7 +49,7 @@ func callLedger[Client, R any, Request interface {
 		err = protojson.Unmarshal(text, request)
 	}
 	if err != nil {
-		return fmt.Errorf("a flag is not valid: %w", err)
+		return cmp.Or(errors.Unwrap(err), err)
 	}
 	if mask := field(request, "update_mask"); mask != nil {
 		var given struct{ Changes map[string]any }
