@@ -131,9 +131,9 @@ func (c *call) addThrottle(parent *item, it item) {
 func (c *call) waiveQuotaMode() bool {
 	inQuotaMode := func(it *item) bool { return it.limit.Rule != nil && it.limit.Rule.QuotaMode }
 	room, otherDenial := false, false
-	for i := range c.Items {
-		it := &c.Items[i]
-		room = room || (inQuotaMode(it) && !it.denies() && !it.waived)
+	for _, r := range c.reaches { // a repeated descriptor may have room the first time only
+		it := &c.Items[r.item]
+		room = room || (inQuotaMode(it) && !it.waived && (!it.denies() || !it.exceededBy(r.upTo)))
 		otherDenial = otherDenial || (!inQuotaMode(it) && it.denies())
 	}
 	if !room || otherDenial {

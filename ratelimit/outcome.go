@@ -184,8 +184,13 @@ func (c *call) partStatus(it *item, upTo amount.Amount, admitted bool) *Status {
 	part, s := *it, new(Status)
 	part.Amount = upTo
 	part.status(s, c.now, part.moved(admitted))
-	s.Denied = it.reason != "" && max(upTo, amount.Smallest) > it.Terms.Size-it.level.Used
+	s.Denied = it.reason != "" && it.exceededBy(upTo)
 	return s
+}
+
+// exceededBy reports whether an amount does not fit in what the item had left.
+func (it *item) exceededBy(spend amount.Amount) bool {
+	return max(spend, amount.Smallest) > it.Terms.Size-it.level.Used
 }
 
 // statuses describes a plan whose counters moved by c.op's amounts, if by any.

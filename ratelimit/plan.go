@@ -83,7 +83,7 @@ func (c *call) selectItems() error {
 		own := c.match(&c.subjects[i])
 		for j := range c.matches {
 			m := &c.matches[j]
-			if rule := m.Limit.Rule; rule != nil && rule.Name != "" && slices.Contains(replaced, rule.Name) {
+			if rule := m.Limit.Rule; rule != nil && !rule.Unlimited && rule.Name != "" && slices.Contains(replaced, rule.Name) {
 				continue
 			}
 			if err := c.addItem(i, m, j >= own); err != nil && !c.forgives(m.Limit, err) {
@@ -200,10 +200,16 @@ func (c *call) mergeLast() int {
 		if it.Shard != added.Shard || it.Counter != added.Counter {
 			continue
 		}
+		if added.Terms.Size < it.Terms.Size && added.limit != it.limit { // of two overrides, the tighter holds
+			it.limit, it.Terms = added.limit, added.Terms
+		}
 		if c.domain.Tree { // as in envoyproxy/ratelimit, each descriptor is charged
 			it.Amount = it.Amount.Add(added.Amount)
-			it.Judged, it.regardless = it.Amount, it.regardless && added.regardless
+			it.Judged, it.regardless = it.Amount, it.regardless || added.regardless
 		} else if added.Amount > it.Amount {
+			if added.limit != it.limit {
+				added.limit, added.Terms = it.limit, it.Terms
+			}
 			*it = *added
 		}
 		c.Items = c.Items[:last]

@@ -104,3 +104,29 @@ func TestJSON(t *testing.T) {
 		}
 	}
 }
+
+// A comparison with envoyproxy/ratelimit found these.
+func TestTreeCornerCases(t *testing.T) {
+	r := newRig(t, tree+`
+  - {key: free, rate_limit: {unlimited: true, name: per-user}}`)
+	r.expect(ok, left(math.MaxUint32, 8), entries("free=x"), entries("vip=x")) // nothing replaces an unlimited rule
+
+	twice := r.expect(ok, left(0, 0), entries("a=x"), entries("a=x")) // in quota mode, room for the first is enough
+	if s := twice.GetStatuses(); s[0].GetCode() != ok || s[1].GetCode() != over {
+		t.Errorf("got %v", s)
+	}
+	r.expect(over, nil, entries("a=x"), entries("a=x"))
+
+	r.expect(over, nil, hits(3, "user=ada"), hits(2, "report=x"), entries("report=x"))
+	r.expect(ok, left(2), hits(0, "report=x")) // usage is not lost for sharing a counter with a check
+}
+
+func TestOfTwoOverridesTheTighterHolds(t *testing.T) {
+	for _, text := range []string{tree, twoQuotas} {
+		r := newRig(t, text)
+		loose, tight := overridden(9, day, nil, "k=v"), overridden(0, day, nil, "k=v")
+		loose.HitsAddend = wrapperspb.UInt64(2)
+		r.expect(over, nil, loose, tight)
+		r.expect(over, nil, tight, loose)
+	}
+}
