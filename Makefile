@@ -38,7 +38,8 @@ demo-full: build $(PYTHON) ## Run the demo with Redis and the ledger
 .PHONY: bench
 bench: build ## Measure decisions a second on Redis, beside a server that does nothing
 	@tools/need.sh redis-server
-	go run ./bench
+	go run ./bench $(if $(SCENARIOS),-scenarios $(SCENARIOS)) $(if $(RUNS),-runs $(RUNS)) $(if $(DURATION),-d $(DURATION)) \
+	  $(if $(PEER),-peer $(PEER) -redis '$(REDIS)') $(if $(PLOT),-plot $(PLOT))
 
 .PHONY: test
 test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) ## Install what the tests need, and run them all
@@ -71,7 +72,7 @@ lint-shell: $(PYTHON)
 
 lint-lua:
 	@tools/need.sh luacheck
-	luacheck --quiet $(call files,'*.lua')
+	tools/check-lua.sh
 
 lint-chart: $(HELM)
 	helm lint --strict --quiet charts/quotaweir
