@@ -1,4 +1,4 @@
-{{- /* Values that are each valid, and wrong together. This file renders nothing. */}}
+{{- /* Values that are each valid, and wrong together. Helm renders in reverse order of name, so these errors come first. */}}
 {{- $v := .Values }}
 {{- $redis := include "quotaweir.hasRedis" . }}
 
