@@ -4,7 +4,7 @@
 set -euo pipefail
 
 go list -f '{{.Dir}}' ./... | while read -r dir; do
-  for fuzzer in $(grep -sho '^func Fuzz[A-Za-z0-9_]*' "$dir"/*_test.go | cut -c6-); do
+  { grep -sho '^func Fuzz[A-Za-z0-9_]*' "$dir"/*_test.go || true; } | while read -r _ fuzzer; do
     echo "$fuzzer in ${dir#"$PWD"/}"
     go test -run '^$' -fuzz "^$fuzzer\$" -fuzztime "$1" "$dir" </dev/null
   done
