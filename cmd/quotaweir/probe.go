@@ -43,6 +43,9 @@ func (c *probeCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if network == "tcp" && !strings.HasPrefix(addr, ":") {
+		request.Host = addr // a mesh routes by it
+	}
 	response, err := client.Do(request)
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.HTTP, err)
