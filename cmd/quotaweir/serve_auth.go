@@ -11,6 +11,8 @@ import (
 	"github.com/quotaweir/quotaweir/server"
 )
 
+// authFlags has pointers where empty must not pass for unset: `--api-token "$MISSPELT"`
+// asks for authentication, and must not get an open port.
 type authFlags struct {
 	APIToken       *string `name:"api-token" placeholder:"TOKEN" help:"Bearer token that deciding and reporting need. Unset: none is needed."`
 	APITokenFile   *string `name:"api-token-file" placeholder:"FILE" help:"File that holds --api-token."`
@@ -18,7 +20,7 @@ type authFlags struct {
 	AdminTokenFile string  `placeholder:"FILE" help:"File that holds --admin-token."`
 	TLSCert        string  `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain: both ports then speak only TLS."`
 	TLSKey         string  `name:"tls-key" placeholder:"FILE" help:"PEM private key of --tls-cert."`
-	TLSClientCA    string  `name:"tls-client-ca" placeholder:"FILE" help:"PEM authorities, one of which must have signed each caller's certificate."`
+	TLSClientCA    *string `name:"tls-client-ca" placeholder:"FILE" help:"PEM authorities, one of which must have signed each caller's certificate."`
 }
 
 func (f *authFlags) apply(ctx context.Context, log *slog.Logger, opts *server.Options) (err error) {
@@ -29,7 +31,6 @@ func (f *authFlags) apply(ctx context.Context, log *slog.Logger, opts *server.Op
 	if f.APITokenFile != nil {
 		api.file = *f.APITokenFile
 	}
-	// `--api-token "$UNSET"` asks for a token, and must not get an open port.
 	if (f.APIToken != nil || f.APITokenFile != nil) && strings.TrimSpace(api.value)+api.file == "" {
 		return errors.New("--api-token or --api-token-file is set but empty: give a token, or leave both out to need none")
 	}
@@ -48,14 +49,16 @@ func (f *authFlags) apply(ctx context.Context, log *slog.Logger, opts *server.Op
 
 func (f *authFlags) watchTLS(ctx context.Context, log *slog.Logger) (func() *tls.Config, error) {
 	switch {
-	case f.TLSCert == "" && f.TLSKey == "" && f.TLSClientCA == "":
+	case f.TLSCert == "" && f.TLSKey == "" && f.TLSClientCA == nil:
 		return nil, nil
 	case f.TLSCert == "" || f.TLSKey == "":
 		return nil, errors.New("TLS needs both --tls-cert and --tls-key")
-	case f.TLSClientCA == "":
+	case f.TLSClientCA == nil:
 		return reread(ctx, log, "--tls-cert, --tls-key", parseTLS, f.TLSCert, f.TLSKey)
+	case *f.TLSClientCA == "":
+		return nil, errors.New("--tls-client-ca is set but empty: name a file, or leave it out to need no certificate")
 	}
-	return reread(ctx, log, "--tls-cert, --tls-key, --tls-client-ca", parseTLS, f.TLSCert, f.TLSKey, f.TLSClientCA)
+	return reread(ctx, log, "--tls-cert, --tls-key, --tls-client-ca", parseTLS, f.TLSCert, f.TLSKey, *f.TLSClientCA)
 }
 
 // parseTLS takes a certificate, its key and optionally the client authorities.
