@@ -2,5 +2,8 @@
 std = "lua51"
 read_globals = {"redis", "KEYS", "ARGV", "cjson", "cmsgpack", "struct", "bit"}
 max_line_length = 140
--- Names in capitals are constants, which the store fills in.
-ignore = {"113/[A-Z][A-Z0-9_]*"}
+ignore = {
+  "113/[A-Z][A-Z0-9_]*", -- names in capitals are constants, which the store fills in
+  "311/tag", -- declared in a list with the fields that follow it
+  "542", -- a branch that holds only a comment
+}
