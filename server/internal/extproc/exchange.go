@@ -7,10 +7,12 @@ import (
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
+	"github.com/quotaweir/quotaweir/server/internal/wire"
 )
 
 // exchange is one HTTP request and its response.
@@ -35,7 +37,15 @@ type exchange struct {
 	body   *llm.Response // nil unless the response is read for usage
 }
 
-func (x *exchange) handle(ctx context.Context, m *extprocv3.ProcessingRequest) error {
+func (x *exchange) handle(ctx context.Context, message wire.Borrowed) error {
+	defer message.Free()
+	if piece := pieceOfResponse(message.ReadOnlyData()); piece != nil {
+		return x.responseBody(ctx, piece)
+	}
+	m := new(extprocv3.ProcessingRequest)
+	if err := proto.Unmarshal(message.ReadOnlyData(), m); err != nil {
+		return x.server.gate.Fail(api, status.Errorf(codes.InvalidArgument, "the message is malformed: %v", err))
+	}
 	if m.GetObservabilityMode() {
 		return x.misconfigured("observability_mode must be off")
 	}
@@ -49,8 +59,6 @@ func (x *exchange) handle(ctx context.Context, m *extprocv3.ProcessingRequest) e
 		return x.requestTrailers(ctx)
 	case *extprocv3.ProcessingRequest_ResponseHeaders:
 		return x.responseHeaders(ctx, part.ResponseHeaders)
-	case *extprocv3.ProcessingRequest_ResponseBody:
-		return x.responseBody(ctx, part.ResponseBody)
 	case *extprocv3.ProcessingRequest_ResponseTrailers:
 		return x.responseTrailers(ctx)
 	}

@@ -28,7 +28,7 @@ type Server struct {
 	work counter
 }
 
-// Register adds the service to a gRPC server.
+// Register adds the service to a gRPC server, which must use wire.Codec.
 func Register(reg grpc.ServiceRegistrar, g *gate.Gate) *Server {
 	s := &Server{gate: g, released: make(chan struct{})}
 	extprocv3.RegisterExternalProcessorServer(reg, s)
@@ -74,27 +74,6 @@ func (s *Server) Process(stream extprocv3.ExternalProcessor_ProcessServer) error
 		x.done = x.done || leaving && !x.needed()
 	}
 	return nil
-}
-
-// receive reads ahead, so that a held request learns when Envoy closes its side
-// of the call. The reader ends when the handler has returned.
-func receive(ctx context.Context, stream extprocv3.ExternalProcessor_ProcessServer, end context.CancelCauseFunc) <-chan *extprocv3.ProcessingRequest {
-	messages := make(chan *extprocv3.ProcessingRequest)
-	go func() {
-		for {
-			m, err := stream.Recv()
-			if err != nil {
-				end(err)
-				return
-			}
-			select {
-			case messages <- m:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	return messages
 }
 
 // counter is a sync.WaitGroup that may grow during a wait, and whose wait can be given up.

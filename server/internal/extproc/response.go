@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"strconv"
+	"sync"
 
 	filterv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/filters/http/ext_proc/v3"
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
@@ -79,14 +80,18 @@ func (x *exchange) readBody(header func(string) string, edit *edits) {
 	}
 }
 
+var spareBodies = sync.Pool{New: func() any { return new([]byte) }}
+
 func (x *exchange) responseBody(ctx context.Context, m *extprocv3.HttpBody) error {
 	if x.status == 0 && x.tab.countsTokens() {
 		return x.misconfigured("response_header_mode must be SEND")
 	}
 	var edit edits
 	if x.body != nil {
-		if out := x.body.Feed(m.GetBody(), m.GetEndOfStream()); x.body.Rewrites() {
-			edit.replaceBody(out)
+		out := spareBodies.Get().(*[]byte)
+		defer spareBodies.Put(out) // Send has copied it by then
+		if *out = x.body.Feed((*out)[:0], m.GetBody(), m.GetEndOfStream()); x.body.Rewrites() {
+			edit.replaceBody(*out)
 		}
 	}
 	// A client acts on a stream's last event, and does not wait for the body to end.
@@ -100,7 +105,7 @@ func (x *exchange) responseBody(ctx context.Context, m *extprocv3.HttpBody) erro
 
 func (x *exchange) responseTrailers(ctx context.Context) error {
 	if x.body != nil {
-		x.body.Feed(nil, true) // all that can be left is an unfinished event, which clients discard
+		x.body.Feed(nil, nil, true) // all that can be left is an unfinished event, which clients discard
 	}
 	x.settle(ctx)
 	return x.stream.Send(&extprocv3.ProcessingResponse{Response: &extprocv3.ProcessingResponse_ResponseTrailers{

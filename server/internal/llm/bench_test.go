@@ -32,14 +32,14 @@ func (l longBody) read(t testing.TB, size int) (peak int64) {
 	pieces, before := size/len(plain), liveHeap()
 
 	r := open(t, ResponseHead{ContentEncoding: l.coding, HideUsage: l.hide})
-	r.Feed(head, false)
+	r.Feed(nil, head, false)
 	for i := range pieces {
-		r.Feed(piece, false)
+		r.Feed(nil, piece, false)
 		if (pieces-1-i)%(pieces/10) == 0 {
 			peak = max(peak, liveHeap()-before)
 		}
 	}
-	r.Feed(tail, true)
+	r.Feed(nil, tail, true)
 	if got, ok := r.Usage(); !ok || got != counted {
 		t.Fatalf("%s: usage %+v, %v", l.name, got, ok)
 	}

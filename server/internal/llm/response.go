@@ -57,13 +57,14 @@ func NewResponse(head ResponseHead) (*Response, error) {
 	return r, nil
 }
 
-// Rewrites reports whether the client must get what [Response.Feed] returns in
+// Rewrites reports whether the client must get what [Response.Feed] gives in
 // place of the body. That has another length, and is never compressed.
 func (r *Response) Rewrites() bool { return r.events.hide }
 
 // Feed reads the next piece of the body; last says that the body has ended, and
-// was not cut off. If the reader [Response.Rewrites], it returns what the client gets now.
-func (r *Response) Feed(piece []byte, last bool) []byte {
+// was not cut off. If the reader [Response.Rewrites], it appends to dst what the client gets now.
+func (r *Response) Feed(dst, piece []byte, last bool) []byte {
+	r.events.out = dst
 	if r.decoder != nil {
 		r.decoder.write(piece)
 	} else {

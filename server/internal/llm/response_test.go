@@ -105,10 +105,10 @@ func feed(r *Response, body []byte, next func() int) string {
 	var out []byte
 	for len(body) > 0 {
 		n := min(next(), len(body))
-		out = append(out, r.Feed(body[:n], false)...)
+		out = append(out, r.Feed(nil, body[:n], false)...)
 		body = body[n:]
 	}
-	return string(append(out, r.Feed(nil, true)...))
+	return string(append(out, r.Feed(nil, nil, true)...))
 }
 
 func TestUsageIsReadHoweverTheBodyIsSplit(t *testing.T) {
@@ -161,7 +161,7 @@ func TestNoEventWaitsForTheNext(t *testing.T) {
 				_, _ = io.WriteString(w, piece)
 				_ = w.Flush()
 			}
-			if got := string(r.Feed(wire.Next(wire.Len()), false)); got != piece || r.Needed() != (coding != "") {
+			if got := string(r.Feed(nil, wire.Next(wire.Len()), false)); got != piece || r.Needed() != (coding != "") {
 				t.Errorf("coding %q: the client got %q of %q", coding, got, piece)
 			}
 		}
@@ -176,7 +176,7 @@ func TestEachGzipMemberIsPassedOnAtOnce(t *testing.T) {
 	r := open(t, ResponseHead{ContentEncoding: "gzip", HideUsage: true})
 	defer r.Close()
 	for range 2 {
-		if got := string(r.Feed(compress("gzip", []byte(chatDelta)), false)); got != chatDelta {
+		if got := string(r.Feed(nil, compress("gzip", []byte(chatDelta)), false)); got != chatDelta {
 			t.Errorf("the client got %q", got)
 		}
 	}
@@ -209,7 +209,7 @@ func TestResponsesWithoutFinalUsage(t *testing.T) {
 		"only a JSON error":            {body: `{"error":{"message":"no"}}`, ended: true, failed: true},
 	} {
 		r := open(t, ResponseHead{})
-		r.Feed([]byte(c.body), c.ended)
+		r.Feed(nil, []byte(c.body), c.ended)
 		if got, ok := r.Usage(); ok || r.Failed() != c.failed {
 			t.Errorf("%s: usage %+v, %v; failed %v", name, got, ok, r.Failed())
 		}
@@ -219,7 +219,7 @@ func TestResponsesWithoutFinalUsage(t *testing.T) {
 func TestFinalUsageCountsEvenIfTheStreamIsThenCutOff(t *testing.T) {
 	for _, body := range []string{chatDelta + chatLast, messageStart + messageDelta} {
 		r := open(t, ResponseHead{})
-		r.Feed([]byte(body), false)
+		r.Feed(nil, []byte(body), false)
 		if got, ok := r.Usage(); !ok || got != counted || r.Over() {
 			t.Errorf("%s: usage %+v, %v; over %v", body, got, ok, r.Over())
 		}
@@ -233,7 +233,7 @@ func TestCountsAreKeptInRange(t *testing.T) {
 		`{"usage":{"input_tokens":1,"output_tokens":1e300}}`:                        {Input: 1, Output: maxTokens},
 	} {
 		r := open(t, ResponseHead{ContentType: "Application/JSON; charset=utf-8"})
-		r.Feed([]byte(body), true)
+		r.Feed(nil, []byte(body), true)
 		if got, ok := r.Usage(); !ok || got != want {
 			t.Errorf("%s: %+v, %v; want %+v", body, got, ok, want)
 		}
