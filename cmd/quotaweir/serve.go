@@ -11,6 +11,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/quotaweir/quotaweir/internal/console"
 	"github.com/quotaweir/quotaweir/internal/telemetry"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
@@ -151,6 +152,7 @@ func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 	if err := c.Ledger.start(p); err != nil {
 		return err
 	}
+	p.options.Extensions = append(p.options.Extensions, server.Extension{Handlers: console.Handlers()})
 	p.background(func(ctx context.Context) { c.watchPolicy(ctx, p, set) })
 	logPolicy(p.log, "loaded the policy", set)
 	return nil
@@ -172,8 +174,10 @@ func (c *serveCmd) startEngine(p *process, set *policy.Set) error {
 	if err != nil {
 		return err
 	}
-	// The first request should see custom sizes and tenants, but a store that is down must not stop the start.
-	if err := engine.Sync(p.ctx); err != nil {
+	// The first request should see custom sizes and tenants, but a store that is down or hung must not stop the start.
+	ctx, cancel := context.WithTimeout(p.ctx, 3*time.Second)
+	defer cancel()
+	if err := engine.Sync(ctx); err != nil {
 		p.log.Warn("starting without the store: on_store_error decides until it answers", "error", err)
 	}
 	p.background(engine.Run)
