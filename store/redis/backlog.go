@@ -60,7 +60,7 @@ func (s *Store) backlogKeys(shard uint16) []string {
 	return []string{s.ownKey(shard, openBacklog), s.ownKey(shard, sealedBacklog)}
 }
 
-// seal runs drain.lua on those of a node's shards that have a backlog, in two
+// seal runs seal.lua on those of a node's shards that have a backlog, in two
 // round trips however many they are. It returns their first pages, nil where that failed.
 func (s *Store) seal(ctx context.Context, n *node, shards []uint16) (map[uint16][]string, error) {
 	if len(shards) == 1 {
@@ -83,7 +83,7 @@ func (s *Store) seal(ctx context.Context, n *node, shards []uint16) (map[uint16]
 	runs := map[uint16]*invocation{}
 	for i, shard := range shards {
 		if found[i].Err() != nil || found[i].Val() > 0 {
-			runs[shard] = newInvocation(drainScript(), s.backlogKeys(shard), "0")
+			runs[shard] = newInvocation(sealScript(), s.backlogKeys(shard), "0")
 		}
 	}
 	invoke(ctx, n.admin, slices.Collect(maps.Values(runs))...)
@@ -101,7 +101,7 @@ func (s *Store) readBatch(ctx context.Context, shard uint16, page []string) (sto
 	for cursor := "0"; id == "" || cursor != "0"; page = nil {
 		if page == nil {
 			var err error
-			if page, err = s.eval(ctx, shard, newInvocation(drainScript(), s.backlogKeys(shard), cursor)); err != nil {
+			if page, err = s.eval(ctx, shard, newInvocation(sealScript(), s.backlogKeys(shard), cursor)); err != nil {
 				return store.Batch{}, err
 			}
 		}

@@ -42,7 +42,7 @@ func benchOps(n int, kinds []store.Kind, tally string) []store.Op {
 			ops[i].Charges = append(ops[i].Charges, store.Charge{
 				Key:  store.Key{Shard: uint16(i % store.Shards), Name: fmt.Sprintf("bench/limit-%d/user-%012d", j, i)},
 				Kind: kind, Amount: one, Ceiling: amount.Max, Tally: tally,
-				TTL: time.Hour, Leaves: now.Add(time.Hour), Rate: 100 * one, Per: 24 * time.Hour,
+				Leaves: now.Add(time.Hour), Rate: one, Per: time.Minute,
 			})
 		}
 	}
@@ -91,8 +91,16 @@ func measure(b *testing.B, r *testenv.Redis, callers int, do func(i int)) {
 }
 
 func applier(b *testing.B, s store.Store, ops []store.Op) func(int) {
+	end := time.Now().Add(time.Hour)
+	copies := sync.Pool{New: func() any { return new(store.Op) }}
 	return func(i int) {
-		if result, err := s.Apply(context.Background(), &ops[i%len(ops)]); err != nil || result.Outcome != store.Applied {
+		op := copies.Get().(*store.Op)
+		defer copies.Put(op)
+		op.Now, op.Charges = ops[0].Now, append(op.Charges[:0], ops[i%len(ops)].Charges...)
+		for j := range op.Charges {
+			op.Charges[j].TTL = time.Until(end) // as for a calendar window
+		}
+		if result, err := s.Apply(context.Background(), op); err != nil || result.Outcome != store.Applied {
 			b.Error(result, err)
 		}
 	}

@@ -178,9 +178,9 @@ func (e *encoder) charge(c *store.Charge, now time.Time, idle int64) {
 		e.step(s)
 		per := amount.Amount(c.Per.Microseconds())
 		e.float(float64(per))
+		e.float(float64(c.Rate))
 		e.pair(c.Rate / per)
 		e.float(float64(c.Rate % per))
-		e.float(counter.Pace(c))
 	case store.Slots:
 		s.span = counter.Micros(c.TTL)
 		e.step(s)

@@ -24,6 +24,7 @@ const (
 	tagOnce
 	tagClaim
 	tagRow
+	tagLevel // only as a reading
 )
 
 const (

@@ -7,6 +7,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/store"
+	"github.com/quotaweir/quotaweir/store/internal/counter"
 )
 
 // The script's outcomes, after Applied and Refused. Of an op's steps, the greatest wins.
@@ -20,24 +21,26 @@ var errGarbled = errors.New("the script's reply is garbled")
 
 type replyReader struct {
 	reader
-	holding []int // the op's charges whose holder had a slot already
+	now     int64
+	charges []store.Charge // of the op
+	holding []int          // the op's charges whose holder had a slot already
 }
 
 // readReply answers calls from the decision script's reply.
 func readReply(reply string, calls []*call) {
 	r := replyReader{reader: reader{rest: reply}}
-	now := int64(math.Float64frombits(uint64(r.uint(8))))
+	r.now = int64(math.Float64frombits(uint64(r.uint(8))))
 	for _, c := range calls {
-		r.bad, r.holding = false, nil
-		c.result, c.err = r.result(len(c.op.Charges))
-		c.at, c.holding = now, r.holding
+		r.bad, r.charges, r.holding = false, c.op.Charges, nil
+		c.result, c.err = r.result()
+		c.at, c.holding = r.now, r.holding
 	}
 }
 
 // result reads one op's readings and outcome. Damage inside a stored value
 // cannot reach the next op, for the script gives every length itself.
-func (r *replyReader) result(charges int) (store.Result, error) {
-	result := store.Result{Levels: make([]store.Level, 0, charges)}
+func (r *replyReader) result() (store.Result, error) {
+	result := store.Result{Levels: make([]store.Level, 0, len(r.charges))}
 	first, outcome := r.readings(&result)
 	switch outcome {
 	case int64(store.Applied), int64(store.Refused):
@@ -52,7 +55,7 @@ func (r *replyReader) result(charges int) (store.Result, error) {
 		r.rest = ""
 		return store.Result{}, uncertain(errGarbled)
 	}
-	if r.bad || len(result.Levels) != charges {
+	if r.bad || len(result.Levels) != len(r.charges) {
 		// The script does not look into a rolling counter's middle parts.
 		return store.Result{}, uncertain(errUnreadable)
 	}
@@ -77,7 +80,9 @@ func (r *replyReader) replayed(readings string) (store.Result, error) {
 func (r *replyReader) readings(result *store.Result) (first string, end int64) {
 	for r.rest != "" {
 		switch tag := r.uint(1); tag {
-		case tagEmpty, tagWindow, tagRolling, tagBucket, tagSlots:
+		case tagBucket:
+			result.Levels = append(result.Levels, r.bucket(len(result.Levels)))
+		case tagEmpty, tagWindow, tagRolling, tagLevel, tagSlots:
 			if tag == tagSlots && r.uint(1) != 0 {
 				r.holding = append(r.holding, len(result.Levels))
 			}
@@ -93,12 +98,24 @@ func (r *replyReader) readings(result *store.Result) (first string, end int64) {
 	return first, -1
 }
 
+// bucket drains the stored value that charge i found, as the script has: here it costs far less than packing it there.
+func (r *replyReader) bucket(i int) (level store.Level) {
+	r.text(10)
+	used, since, carry := r.amount(), r.uint(7), r.uint(7)
+	if i >= len(r.charges) || r.charges[i].Kind != store.Bucket {
+		r.bad = true
+		return level
+	}
+	level.Used, level.Carry = counter.Drain(used, carry, r.now-since, r.charges[i].Rate, r.charges[i].Per)
+	return level
+}
+
 func (r *replyReader) level(tag int64) (level store.Level) {
 	switch tag {
 	case tagWindow:
 		r.text(10)
 		level.Used = r.amount()
-	case tagBucket:
+	case tagLevel:
 		level.Used, level.Carry = r.amount(), r.uint(7)
 	case tagRolling:
 		level.Used = r.amount()
@@ -141,7 +158,7 @@ func appendReading(b []byte, kind store.Kind, level store.Level, now time.Time) 
 		b = appendUint(append(b, tagSlots, 0), level.Used.Whole(), 4)
 		return appendUint(appendUint(b, d.Amount.Whole(), 4), d.After.Microseconds(), 7)
 	default:
-		return appendUint(appendAmount(append(b, tagBucket), level.Used), level.Carry, 7)
+		return appendUint(appendAmount(append(b, tagLevel), level.Used), level.Carry, 7)
 	}
 }
 

@@ -6,7 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"regexp"
-	"strings"
+	"slices"
 	"sync"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -18,7 +18,7 @@ import (
 var luaFiles embed.FS
 
 // features are the parts of the decision script that a batch needs. Lua sets
-// up every function on every call, so each set of them is a script of its own.
+// up every function anew on every call, so each set of them is a script of its own.
 type features uint8
 
 const (
@@ -31,27 +31,21 @@ const (
 	withTallies
 )
 
-var featureFiles = [...]string{"window", "rolling", "bucket", "slots", "records", "claims", "tallies"}
+var featureNames = [...]string{"window", "rolling", "bucket", "slots", "records", "claims", "tallies"}
 
 var (
-	decisionScripts = func() (scripts [1 << len(featureFiles)]func() *script) {
+	decisionScripts = func() (scripts [1 << len(featureNames)]func() *script) {
 		for set := range scripts {
-			files := []string{"begin"}
-			for bit, name := range featureFiles {
-				if set&(1<<bit) != 0 {
-					files = append(files, name)
-				}
-			}
-			scripts[set] = newScript(append(files, "decide")...)
+			scripts[set] = newScript("decide", features(set))
 		}
 		return scripts
 	}()
 
-	drainScript   = newScript("drain")
-	ackScript     = newScript("ack")
-	publishScript = newScript("publish")
-	changesScript = newScript("changes")
-	readScript    = newScript("read")
+	sealScript    = newScript("seal", 0)
+	ackScript     = newScript("ack", 0)
+	publishScript = newScript("publish", 0)
+	changesScript = newScript("changes", 0)
+	getScript     = newScript("get", 0)
 )
 
 // luaConstants are written into the scripts, so that Go and Lua cannot disagree.
@@ -60,7 +54,7 @@ var luaConstants = map[string]any{
 	"TAKEN_LIFE": int64(store.TakenTTL.Seconds()), "TABLE_HISTORY": tableHistory,
 
 	"WINDOW": tagWindow, "ROLLING": tagRolling, "BUCKET": tagBucket, "SLOTS": tagSlots,
-	"RECORD": tagRecord, "TAKEN": tagTaken, "ONCE": tagOnce, "CLAIM": tagClaim, "ROW": tagRow,
+	"RECORD": tagRecord, "TAKEN": tagTaken, "ONCE": tagOnce, "CLAIM": tagClaim, "ROW": tagRow, "LEVEL": tagLevel,
 	"EMPTY": luaByte(tagEmpty), "APPLIED_BYTE": luaByte(byte(store.Applied)),
 
 	"HEADER": "'<BI5I5I6I3'", "HEADER_SIZE": headerSize,
@@ -75,7 +69,7 @@ var luaConstants = map[string]any{
 	"STEP_WINDOW": store.Window, "STEP_ROLLING": store.Rolling, "STEP_BUCKET": store.Bucket, "STEP_SLOTS": store.Slots,
 	"STEP_NOTE": stepNote, "STEP_GET": stepGet, "STEP_DELETE": stepDelete, "STEP_TAKE": stepTake,
 	"STEP_PUT": stepPut, "STEP_ONCE": stepOnce, "STEP_CLAIM": stepClaim, "STEP_RELEASE": stepRelease,
-	"END_NOT": endNot, "END_DRY": endDry,
+	"END_NOT": endNot, "END_COMMIT": endCommit, "BUCKET_TERMS_SIZE": 5 * 8,
 
 	"OPTIONAL": store.Optional, "REGARDLESS": store.Regardless, "ALWAYS": store.Regardless + 1,
 	"APPLIED": store.Applied, "REFUSED": store.Refused, "GONE": wireGone, "REPLAYED": wireReplayed, "UNREADABLE": wireUnreadable,
@@ -87,18 +81,15 @@ type script struct {
 	source, sha []byte
 }
 
-// newScript returns a function that joins the named files on first use.
-func newScript(files ...string) func() *script {
+var (
+	luaInclude  = regexp.MustCompile(`(?m)^ *--include (\w+)(?: if (\w+))?$`)
+	luaConstant = regexp.MustCompile(`\b[A-Z][A-Z_]+\b`)
+)
+
+// newScript returns a function that builds a script on first use.
+func newScript(file string, set features) func() *script {
 	return sync.OnceValue(func() *script {
-		var source strings.Builder
-		for _, name := range files {
-			text, err := luaFiles.ReadFile("lua/" + name + ".lua")
-			if err != nil {
-				panic(err)
-			}
-			source.Write(text)
-		}
-		text := regexp.MustCompile(`\b[A-Z][A-Z_]+\b`).ReplaceAllStringFunc(source.String(), func(name string) string {
+		text := luaConstant.ReplaceAllStringFunc(expand(file, set), func(name string) string {
 			switch value := luaConstants[name].(type) {
 			case nil:
 				return name
@@ -108,7 +99,22 @@ func newScript(files ...string) func() *script {
 				return fmt.Sprintf("%d", value)
 			}
 		})
-		sum := sha1.Sum([]byte(text))
+		sum := sha1.Sum([]byte(text)) // Redis's name for it
 		return &script{source: []byte(text), sha: hex.AppendEncode(nil, sum[:])}
+	})
+}
+
+// expand returns a file with each line "--include FILE [if FEATURE]" replaced.
+func expand(file string, set features) string {
+	text, err := luaFiles.ReadFile("lua/" + file + ".lua")
+	if err != nil {
+		panic(err) // The files are embedded.
+	}
+	return luaInclude.ReplaceAllStringFunc(string(text), func(line string) string {
+		words := luaInclude.FindStringSubmatch(line)
+		if words[2] != "" && set&(1<<slices.Index(featureNames[:], words[2])) == 0 {
+			return ""
+		}
+		return expand(words[1], set)
 	})
 }

@@ -66,7 +66,7 @@ func (s *Store) Lookup(ctx context.Context, table, key string) ([]byte, error) {
 
 // read returns a key's value or one field's, or "" if there is none.
 func (s *Store) read(ctx context.Context, shard uint16, key string, field ...any) (string, error) {
-	reply, err := s.eval(ctx, shard, newInvocation(readScript(), []string{key}, field...))
+	reply, err := s.eval(ctx, shard, newInvocation(getScript(), []string{key}, field...))
 	if err != nil {
 		return "", certain(err)
 	}

@@ -1,7 +1,6 @@
 package counter
 
 import (
-	"math"
 	"math/bits"
 	"time"
 
@@ -28,21 +27,19 @@ func Drain(used amount.Amount, carry, elapsed int64, rate amount.Amount, per tim
 	return used - amount.Amount(drained), int64(rest)
 }
 
-// Pace returns the seconds that a bucket takes to drain one unit: +Inf at a rate of 0.
-func Pace(c *store.Charge) float64 {
-	if c.Rate == 0 {
-		return math.Inf(1)
-	}
-	return float64(c.Per.Microseconds()) / float64(c.Rate)
-}
-
-// bucketExpiry is a second or two after the bucket is empty, which is far more
-// than floats can be wrong by. It rounds step by step as the Lua does.
-func bucketExpiry(used amount.Amount, at int64, c *store.Charge) int64 {
-	if used == 0 {
+// bucketExpiry is at least a second after the bucket is empty, which is far more
+// than floats can be wrong by. It has time to spare, so that most charges need
+// not move it. The conversions make it round step by step, as the Lua does.
+func (s *State) bucketExpiry(c *store.Charge) int64 {
+	if s.Used == 0 {
 		return 0
 	}
-	units := float64(used/amount.One) + float64(used%amount.One)/1e6
-	life := min(float64(units*Pace(c)), MaxLife.Seconds())
-	return int64(float64(at)/1e6+life) + 2
+	units := float64(s.Used/amount.One) + float64(s.Used%amount.One)/1e6
+	pace := float64(c.Per.Microseconds()) / float64(c.Rate) // seconds a unit; +Inf at a rate of 0
+	life := min(float64(units*pace), MaxLife.Seconds())
+	empty, spare := float64(s.At)/1e6+life+1, float64(life/4)+4
+	if expires := float64(s.Expires); expires >= empty && expires <= empty+float64(2*spare) {
+		return s.Expires
+	}
+	return int64(empty + spare)
 }

@@ -70,7 +70,7 @@ func (s *State) Charge(c *store.Charge, before store.Level, now Clocks) {
 	switch c.Kind {
 	case store.Bucket:
 		s.Used, s.Carry, s.At = max(s.Used.Add(c.Amount), 0), before.Carry, max(s.At, now.Store)
-		s.Expires = bucketExpiry(s.Used, s.At, c)
+		s.Expires = s.bucketExpiry(c)
 	case store.Rolling:
 		s.roll(c, now)
 	case store.Slots:

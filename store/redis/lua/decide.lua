@@ -1,77 +1,95 @@
+#!lua
+-- The decision script. It reads every key once, decides a batch's ops in order,
+-- and only then writes. The line above makes a full or read-only Redis refuse
+-- it before it starts.
+--
+-- script.go fills in the names in capitals, and the includes that the batch
+-- needs. Windows and buckets are included as blocks, because a Lua function
+-- call costs about as much as they do.
+--
+-- Lua's numbers are doubles, so an amount is a pair: whole units, which may be
+-- negative, and millionths from 0 to 999,999. Instants are in microseconds,
+-- but expiry is in Unix seconds.
+
+--include read
+
+-- The current op's outcome. Of those that its steps call for, the greatest stands.
+local outcome
+
+local drain, rolling, slots, record, claim, tallies
+--include drain if bucket
+--include rolling if rolling
+--include slots if slots
+--include records if records
+--include claims if claims
+--include tallies if tallies
+
 -- The reply is the time and then, for each op, its readings and its outcome.
-local reply, n = {pack('<d', now), EMPTY, EMPTY, EMPTY}, 1
+local reply, n = {pack('<d', now), EMPTY, EMPTY}, 1
 
--- staged has the current op's changes, five fields each, until its outcome is
--- known. dirty has the new expiry of each changed key, or 0 if it is the same.
-local staged, dirty = {0, 0, 0, 0, 0}, {false}
+-- dirty has the new expiry of each changed key, or 0 if it is the same. A step
+-- changes values at once; if its op may yet fail, it first adds four fields to undo.
+local dirty, undo = {false}, nil
 
-while at <= #request do
-  local from, outcome, size = n + 1, APPLIED, 0
+local size = #request
+while at <= size do
+  local from, undone, notes = n + 1, 0, nil
+  local kind, mode, ending, key, row, whole, micro, roomWhole, roomMicro, span
+  outcome = APPLIED
   repeat
-    local kind, mode, ending, key, row, whole, micro, roomWhole, roomMicro, span
     kind, mode, ending, key, row, whole, micro, roomWhole, roomMicro, span, at = parse(STEP, request, at)
-    local verdict, reading, value, expires, note
+    local value = values[key]
 
-    if kind <= STEP_SLOTS then
-      local counter = kind == STEP_WINDOW and window or kind == STEP_BUCKET and bucket or kind == STEP_ROLLING and rolling or slots
-      local fits, w, m, w1, m1
-      reading, fits, value, expires, w, m, w1, m1 = counter(values[key], whole, micro, roomWhole, roomMicro, mode, span)
-      verdict = not reading and UNREADABLE or (fits or mode == OPTIONAL) and APPLIED or REFUSED
-      if row > 0 then
-        local withinWhole, withinMicro
-        withinWhole, withinMicro, at = parse('<dd', request, at)
-        note = w and tallies.split(row, w, m, w1, m1, withinWhole, withinMicro)
-      end
-    elseif kind == STEP_NOTE then
-      verdict, note = APPLIED, {row, whole, micro, roomWhole, roomMicro}
-    else
-      verdict, reading, value, expires = (kind >= STEP_CLAIM and claim or record)(kind, values[key], span, reply, from, n)
-      if value and verdict ~= APPLIED then mode = ALWAYS end
+    -- A step sets what it has of these: its reading; the new value, or false to
+    -- delete it; the new expiry; a counter's level w, m and its level w1, m1 after a charge.
+    local reading, changed, renewed, w, m, w1, m1
+    if kind == STEP_BUCKET then
+      --include bucket if bucket
+    elseif kind == STEP_WINDOW then
+      --include window if window
+    elseif kind <= STEP_SLOTS then
+      local counter = kind == STEP_SLOTS and slots or rolling
+      reading, changed, renewed, w, m, w1, m1 = counter(value, whole, micro, roomWhole, roomMicro, mode, span)
+      if not reading then outcome = UNREADABLE end
+    elseif kind ~= STEP_NOTE then
+      local verdict
+      verdict, reading, changed, renewed = (kind >= STEP_CLAIM and claim or record)(kind, value, span, reply, from, n)
+      if verdict > outcome then outcome = verdict end
+      if verdict ~= APPLIED then mode = ALWAYS end
     end
 
-    if note and not tallies.rows[row] then verdict = UNREADABLE end
-    if verdict > outcome then outcome = verdict end
+    --include note if tallies
     if reading then
       n = n + 1
       reply[n] = reading
     end
-    if value ~= nil or note then
-      staged[size + 1], staged[size + 2], staged[size + 3], staged[size + 4], staged[size + 5] = mode, key, value, expires, note
-      size = size + 5
+    if changed ~= nil then
+      if ending ~= END_COMMIT or outcome ~= APPLIED then
+        undo = undo or {0, 0, 0, 0, 0, 0, 0, 0}
+        undo[undone + 1], undo[undone + 2], undo[undone + 3], undo[undone + 4] = mode, key, value, dirty[key] or false
+        undone = undone + 4
+      end
+      values[key], dirty[key] = changed, renewed or dirty[key] or 0
     end
-    if ending == END_DRY then size = 0 end
   until ending ~= END_NOT
 
-  for i = 1, size, 5 do
-    local mode = staged[i]
-    if outcome == APPLIED or (outcome == REFUSED and mode == REGARDLESS) or (outcome ~= UNREADABLE and mode == ALWAYS) then
-      local key, value, note = staged[i + 1], staged[i + 2], staged[i + 4]
-      if value ~= nil then
-        values[key], dirty[key] = value, staged[i + 3] or dirty[key] or 0
-      end
-      if note then tallies.note(note) end
-    end
-  end
   n = n + 1
-  reply[n] = outcome == APPLIED and APPLIED_BYTE or string.char(outcome)
+  if outcome == APPLIED and ending == END_COMMIT then
+    reply[n] = APPLIED_BYTE
+    if notes then tallies.keep(notes) end
+  else
+    reply[n] = string.char(outcome)
+    -- Only changes in this mode stand.
+    local kept = ending == END_COMMIT and (outcome == REFUSED and REGARDLESS or outcome ~= UNREADABLE and ALWAYS)
+    for i = undone - 3, 1, -4 do
+      if undo[i] ~= kept then
+        values[undo[i + 1]], dirty[undo[i + 1]] = undo[i + 2], undo[i + 3]
+      end
+    end
+    if notes and kept then tallies.keep(notes, kept) end
+  end
 end
 
-local lastExpiry, lastText
-for key = 1, count do
-  local expires = dirty[key]
-  if not expires then
-    -- It is unchanged.
-  elseif not values[key] then
-    call('DEL', KEYS[key])
-  elseif expires == 0 then
-    call('SET', KEYS[key], values[key], 'KEEPTTL')
-  else
-    if expires ~= lastExpiry then
-      lastExpiry, lastText = expires, string.format('%d', expires + lag)
-    end
-    call('SET', KEYS[key], values[key], 'EXAT', lastText)
-  end
-end
-if tallies then tallies.write() end
+--include write
 
 return table.concat(reply, '', 1, n)

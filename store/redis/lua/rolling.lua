@@ -2,6 +2,11 @@
 -- when each leaves, in Unix milliseconds of the callers' clocks, and how much.
 -- Only the parts at either end are parsed.
 
+local function normal(w, m)
+  local rest = m % 1e6
+  return w + (m - rest) / 1e6, rest
+end
+
 -- roll adds a signed amount to the part that leaves at the given time. It
 -- returns the parts, and by how much they really moved.
 local function roll(parts, leaves, whole, micro)
@@ -16,18 +21,14 @@ local function roll(parts, leaves, whole, micro)
     end
     after = before
   end
-  local _, w1, m1 = judge(w, m, whole, micro, MAX, 0, REGARDLESS)
-  w1, m1 = w1 or w, m1 or m
+  local w1, m1 = normal(w + whole, m + micro)
+  if w1 < 0 then w1, m1 = 0, 0 end
   local part = (w1 > 0 or m1 > 0) and pack(PART, leaves, w1, m1) or ''
   return parts:sub(1, before) .. part .. parts:sub(after + 1), w1 - w, m1 - m
 end
 
-local function normal(w, m)
-  local rest = m % 1e6
-  return w + (m - rest) / 1e6, rest
-end
-
--- leaves is 0 for an amount whose time has passed.
+-- rolling returns a step's results (decide.lua), or nothing if the value is
+-- unreadable. leaves is 0 for an amount whose time has passed.
 function rolling(value, whole, micro, roomWhole, roomMicro, mode, leaves)
   local caller
   caller, at = parse('<d', request, at)
@@ -59,16 +60,17 @@ function rolling(value, whole, micro, roomWhole, roomMicro, mode, leaves)
     reading = pack('<BI6I3I7I4c0', ROLLING, w, m, caller, #parts, parts)
   end
 
-  local fits, w1, m1 = judge(w, m, whole, micro, roomWhole, roomMicro, mode)
-  if not w1 then return reading, fits end
-  if leaves == 0 then return reading, fits, nil, nil, 0, 0, whole, micro end
+  local w1, m1
+  --include judge
+  if not w1 then return reading end
+  if leaves == 0 then return reading, nil, nil, 0, 0, whole, micro end
 
-  parts, whole, micro = roll(parts, leaves, normal(w1 - w, m1 - m))
+  parts, whole, micro = roll(parts, leaves, w1 - w, m1 - m)
   w1, m1 = normal(w + whole, m + micro)
-  if parts == '' then return reading, fits, false, nil, w, m, 0, 0 end
+  if parts == '' then return reading, false, nil, w, m, 0, 0 end
 
   -- The second to spare is for callers whose clocks are behind this one's.
   local renewed = math.ceil((now + (leaves * 1000 - caller)) / 1e6) + 1
   renewed = renewed > expires and renewed
-  return reading, fits, pack(HEADER, ROLLING, renewed or expires, first, w1, m1) .. parts, renewed, w, m, w1, m1
+  return reading, pack(HEADER, ROLLING, renewed or expires, first, w1, m1) .. parts, renewed, w, m, w1, m1
 end

@@ -19,6 +19,7 @@ local function without(leases, holder)
   return to and leases:sub(1, to - LEASE_SIZE) .. leases:sub(to + 1) or leases
 end
 
+-- slots returns a step's results (decide.lua), or nothing if the value is unreadable.
 function slots(value, whole, micro, roomWhole, roomMicro, mode, ttl)
   local holder = request:sub(at, at + HOLDER_SIZE - 1)
   at = at + HOLDER_SIZE
@@ -46,8 +47,9 @@ function slots(value, whole, micro, roomWhole, roomMicro, mode, ttl)
     reading = pack('<BBI4I4I7', SLOTS, renews, held, ending, parse('<I7', leases, (ending - 1) * LEASE_SIZE + 1) - now)
   end
 
-  local fits, moves = judge(held, 0, whole, micro, roomWhole, roomMicro, mode)
-  if not moves then return reading, fits end
+  local w, m, w1, m1 = held, 0, nil, nil
+  --include judge
+  if not w1 then return reading end
 
   local renewed
   leases = others
@@ -57,5 +59,5 @@ function slots(value, whole, micro, roomWhole, roomMicro, mode, ttl)
     renewed = now + ttl > expires * 1e6 and math.ceil((now + ttl) / 1e6)
   end
   local after = #leases / LEASE_SIZE
-  return reading, fits, after > 0 and pack(HEADER, SLOTS, renewed or expires, first, after, 0) .. leases, renewed, held, 0, after, 0
+  return reading, after > 0 and pack(HEADER, SLOTS, renewed or expires, first, after, 0) .. leases, renewed, held, 0, after, 0
 end

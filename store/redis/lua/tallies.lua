@@ -1,7 +1,7 @@
 -- The backlog is a hash, the last of KEYS. ARGV[2] is the ID that it gets if it
 -- is new, and the rest of ARGV are the fields of the rows that this batch uses.
 do
-  local backlog = KEYS[count + 1]
+  local backlog = keys[count + 1]
   local stored = redis.pcall('HMGET', backlog, 'id', unpack(ARGV, 3))
 
   -- rows has each readable row: within and past as pairs, and whether they moved.
@@ -33,16 +33,22 @@ do
   tallies = {rows = rows}
 
   -- split divides a move into the parts at or below within, and past it.
-  function tallies.split(row, w, m, w1, m1, withinWhole, withinMicro)
+  function tallies.split(w, m, w1, m1, withinWhole, withinMicro)
     local fromWhole, fromMicro = least(w, m, withinWhole, withinMicro)
     local toWhole, toMicro = least(w1, m1, withinWhole, withinMicro)
     local whole, micro = toWhole - fromWhole, toMicro - fromMicro
-    return {row, whole, micro, w1 - w - whole, m1 - m - micro}
+    return whole, micro, w1 - w - whole, m1 - m - micro
   end
 
-  function tallies.note(note)
-    add(rows[note[1]], 1, note[2], note[3])
-    add(rows[note[1]], 3, note[4], note[5])
+  -- keep adds an op's notes (note.lua) to the rows: all, or those of one mode.
+  function tallies.keep(notes, only)
+    for i = 1, #notes do
+      local mode, row, w, m, pastWhole, pastMicro = unpack(notes[i])
+      if not only or mode == only then
+        add(rows[row], 1, w, m)
+        add(rows[row], 3, pastWhole, pastMicro)
+      end
+    end
   end
 
   function tallies.write()
