@@ -31,9 +31,9 @@ demo: build $(PYTHON) ## Show allow, delay and deny through Envoy
 	go run ./examples/demo
 
 .PHONY: demo-full
-demo-full: build $(PYTHON) ## Run the demo with Redis and the ledger
+demo-full: build $(PYTHON) ## Run sample tenants through Envoy, Redis and PostgreSQL, and print the console's address
 	@tools/need.sh redis-server postgres
-	go run ./examples/demo -full
+	go run ./examples/demo-full
 
 .PHONY: bench
 bench: build ## Measure decisions a second on Redis, beside a server that does nothing
@@ -42,24 +42,25 @@ bench: build ## Measure decisions a second on Redis, beside a server that does n
 	  $(if $(PEER),-peer $(PEER) -redis '$(REDIS)') $(if $(PLOT),-plot $(PLOT))
 
 .PHONY: test
-test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) ## Install what the tests need, and run them all
+test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) $(WEB) ## Install what the tests need, and run them all
 	@tools/need.sh gcc redis-server postgres chromium promtool
 	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(MODULES)
+	$(WITH_NODE) node --test --test-concurrency=1 'e2e/browser/*.test.js'
 
 .PHONY: fuzz
 fuzz: ## Run each fuzzer for FUZZTIME
 	tools/fuzz.sh $(FUZZTIME)
 
-.PHONY: lint lint-go lint-proto lint-python lint-shell lint-lua lint-chart
-lint: lint-go lint-proto lint-python lint-shell lint-lua lint-chart ## Lint every language, and check that gen/ is current
+.PHONY: lint lint-go lint-proto lint-python lint-shell lint-lua lint-web lint-chart
+lint: lint-go lint-proto lint-python lint-shell lint-lua lint-web lint-chart ## Lint every language, and check that gen/ is current
 
 lint-go: $(GOLANGCI)
 	for module in $(MODULES); do (cd $$module && go vet ./... && golangci-lint run --allow-serial-runners) || exit; done
 
 lint-proto: $(BUF) $(PLUGINS)
-	buf lint
-	buf format --diff --exit-code
-	buf breaking --against proto/baseline.binpb
+	$(BUF) lint
+	$(BUF) format --diff --exit-code
+	$(BUF) breaking --against proto/baseline.binpb
 	tools/check-gen.sh
 
 lint-python: $(PYTHON)
@@ -74,17 +75,21 @@ lint-lua:
 	@tools/need.sh luacheck
 	tools/check-lua.sh
 
+lint-web: $(WEB)
+	$(WITH_NODE) eslint --config .tools/web/eslint.config.js internal/console e2e/browser
+	$(WITH_NODE) tsc --project internal/console
+
 lint-chart: $(HELM)
-	helm lint --strict --quiet charts/quotaweir
+	$(HELM) lint --strict --quiet charts/quotaweir
 
 .PHONY: gen
 gen: $(BUF) $(PLUGINS) ## Generate Go code and the OpenAPI file from proto/
-	buf format --write
-	buf generate
+	$(BUF) format --write
+	$(BUF) generate
 
 .PHONY: proto-baseline
 proto-baseline: $(BUF) ## Make today's protos the API that later ones must not break
-	buf build --exclude-source-info --output proto/baseline.binpb
+	$(BUF) build --exclude-source-info --output proto/baseline.binpb
 
 .PHONY: dist
 dist: ## Write an archive for each of PLATFORMS, with checksums, into dist/

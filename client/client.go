@@ -61,7 +61,7 @@ func New(target string, opts Options) (*Client, error) {
 	}
 	transport := insecure.NewCredentials()
 	if opts.TLS != nil {
-		transport = credentials.NewTLS(opts.TLS)
+		transport = markedTLS{credentials.NewTLS(opts.TLS)}
 	}
 	// gRPC's default backoff grows to two minutes, which would outlast an outage by as much.
 	reconnect := backoff.DefaultConfig

@@ -106,8 +106,7 @@ func isOutage(err error) bool {
 	case codes.DeadlineExceeded:
 		return true
 	case codes.Unavailable:
-		// gRPC gives a refused certificate this code too, and keeps only the text of the cause.
-		return !strings.Contains(err.Error(), "tls: ")
+		return !strings.Contains(err.Error(), tlsMark)
 	default:
 		return false
 	}

@@ -72,16 +72,29 @@ func TestClientOverTLS(t *testing.T) {
 	write := func(kind string, der []byte) string {
 		return testenv.Write(t, "file.pem", string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
 	}
-	addr := launch.Addr(testenv.FreePort(t))
-	q := testenv.Start(t, testenv.Binary(t), nil, "serve", "--policy", testenv.Write(t, "guard.yaml", guardPolicy),
-		"--grpc", addr, "--http", "127.0.0.1:0", "--tls-cert", write("CERTIFICATE", lender.Certificate().Raw), "--tls-key", write("PRIVATE KEY", key))
-	if err := q.Await(launch.Listens(addr)); err != nil {
-		t.Fatal(err)
+	certFile, keyFile := write("CERTIFICATE", lender.Certificate().Raw), write("PRIVATE KEY", key)
+	serve := func(flags ...string) string {
+		addr := launch.Addr(testenv.FreePort(t))
+		q := testenv.Start(t, testenv.Binary(t), nil, append([]string{"serve", "--policy", testenv.Write(t, "guard.yaml", guardPolicy),
+			"--grpc", addr, "--http", "127.0.0.1:0", "--tls-cert", certFile, "--tls-key", keyFile}, flags...)...)
+		if err := q.Await(launch.Listens(addr)); err != nil {
+			t.Fatal(err)
+		}
+		return addr
 	}
-
 	roots := x509.NewCertPool()
 	roots.AddCert(lender.Certificate())
-	guardServe(t, guardClient(t, addr, client.Options{TLS: &tls.Config{RootCAs: roots}}), client.GuardOptions{}, nil).post(200, "/", nil)
-	distrusting := guardClient(t, addr, client.Options{TLS: &tls.Config{RootCAs: x509.NewCertPool()}})
-	guardServe(t, distrusting, client.GuardOptions{FailOpen: true}, nil).post(503, "/", nil)
+	trusting, open := client.Options{TLS: &tls.Config{RootCAs: roots}}, client.GuardOptions{FailOpen: true}
+
+	addr := serve()
+	guardServe(t, guardClient(t, addr, trusting), client.GuardOptions{}, nil).post(200, "/", nil)
+	guardServe(t, guardClient(t, addr, client.Options{TLS: &tls.Config{RootCAs: x509.NewCertPool()}}), open, nil).post(503, "/", nil)
+
+	// The server wants a certificate. Whether a read or a write learns of that first is a race.
+	addr = serve("--tls-client-ca", certFile)
+	for range 30 {
+		c := guardClient(t, addr, trusting)
+		guardServe(t, c, open, nil).post(503, "/", nil)
+		c.Close()
+	}
 }
