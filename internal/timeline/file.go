@@ -117,7 +117,7 @@ func (l *loader) tests(root *node, top yamldoc.Fields) (tests []*Test) {
 // time reads an instant. A date alone is its midnight in UTC.
 func (l *loader) time(n *node) time.Time {
 	text := l.Text(n)
-	for _, layout := range []string{time.RFC3339Nano, "2006-01-02 15:04:05Z07:00", time.DateOnly} {
+	for _, layout := range []string{time.RFC3339Nano, "2006-01-02T15:04:05Z0700", "2006-01-02 15:04:05Z07:00", time.DateOnly} {
 		if t, err := time.Parse(layout, text); err == nil && t.Year() >= 1971 && t.Year() < 2200 {
 			return t.UTC()
 		}

@@ -105,16 +105,28 @@ func (r *Reader) syntaxError(err error, text string) {
 		at = position(text, max(0, strings.Index(text, "*"+m[1])))
 	}
 	lines := strings.Split(text, "\n")
-	near := "\n" + strings.Join(lines[min(at.Line, len(lines))-1:min(at.Line+1, len(lines))], "\n")
+	line := min(max(at.Line, 1), len(lines)) - 1
+	// The parser often notices a fault a line or two late, or names the line before it.
+	near := "\n" + strings.Join(lines[max(0, line-2):min(line+2, len(lines))], "\n")
+	r.Errorf(at, "not valid YAML: %s%s", message, likelyCause(message, near))
+}
+
+func likelyCause(message, near string) string {
 	switch {
+	case strings.Contains(near, "\n```"):
+		return " (leave out the ``` lines)"
+	case strings.Contains(near, "\u00a0"):
+		return " (there is a no-break space here or just above: replace it with a space)"
 	case strings.Contains(near, "\n\t"):
-		message += " (indent with spaces, not tabs)"
-	case strings.Contains(near, "*") && (strings.Contains(message, "anchor") || strings.Contains(message, "alphabetic")):
-		message += " (put a value that begins with * in quotes)"
+		return " (indent with spaces, not tabs)"
+	case strings.Contains(near, "\n//") || strings.Contains(near, " // "):
+		return " (a comment begins with #)"
 	case strings.Contains(near, ": !"):
-		message += " (put a value that begins with ! in quotes)"
+		return " (put a value that begins with ! in quotes)"
+	case strings.Contains(near, "*") && (strings.Contains(message, "anchor") || strings.Contains(message, "alphabetic")):
+		return " (put a value that begins with * in quotes)"
 	case strings.Contains(near, " ? "):
-		message += " (put an expression with ? and : in quotes)"
+		return " (put an expression with ? and : in quotes)"
 	}
-	r.Errorf(at, "not valid YAML: %s", message)
+	return ""
 }

@@ -13,7 +13,7 @@ tests:
           reservation: false
           limits:
             - {name: trial, shadow: true}
-            - {name: daily, meter: cost, limit: 10, used: 10.0, remaining: 0, overage: 0, window_start: 2025-06-01, reset_at: 2025-06-02T00:00:00Z}
+            - {name: daily, meter: cost, limit: 10, used: 10.0, remaining: 0, overage: 0, window_start: 2025-06-01, reset_at: 2025-06-02T09:00:00+0900}
       - check: {attributes: {user: "7"}}
         expect: {retry_after: 22h30m}
 

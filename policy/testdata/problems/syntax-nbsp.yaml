@@ -1,0 +1,3 @@
+domain: a
+
+limits: []
