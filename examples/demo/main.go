@@ -44,7 +44,7 @@ func run(out io.Writer) error {
 		return err
 	}
 	defer quotaweir.Kill()
-	envoy, err := startEnvoy(filepath.Join(root, "examples", "demo", "envoy.yaml"), map[int]int{
+	envoy, err := launch.StartEnvoyFile(filepath.Join(root, "examples", "demo", "envoy.yaml"), map[int]int{
 		launch.QuotaweirPort: quotaweir.GRPCPort,
 		launch.BackendPort:   backend.Listener.Addr().(*net.TCPAddr).Port,
 	})
@@ -60,18 +60,6 @@ func run(out io.Writer) error {
 		}
 	}
 	return nil
-}
-
-func startEnvoy(configFile string, ports map[int]int) (*launch.Envoy, error) {
-	path, err := launch.Find("envoy")
-	if err != nil {
-		return nil, err
-	}
-	config, err := os.ReadFile(configFile)
-	if err != nil {
-		return nil, err
-	}
-	return launch.StartEnvoy(path, string(config), ports)
 }
 
 // show sends one request and prints what came back.

@@ -2,6 +2,7 @@ package launch
 
 import (
 	"fmt"
+	"os"
 	"regexp"
 	"strconv"
 	"strings"
@@ -64,3 +65,16 @@ func StartEnvoy(path, config string, ports map[int]int) (*Envoy, error) {
 
 // Addr returns the address that took the place of a port in the config.
 func (e *Envoy) Addr(written int) string { return Addr(e.ports[written]) }
+
+// StartEnvoyFile is [StartEnvoy] with the project's Envoy and a config on disk.
+func StartEnvoyFile(configFile string, ports map[int]int) (*Envoy, error) {
+	path, err := Find("envoy")
+	if err != nil {
+		return nil, err
+	}
+	config, err := os.ReadFile(configFile)
+	if err != nil {
+		return nil, err
+	}
+	return StartEnvoy(path, string(config), ports)
+}
