@@ -15,8 +15,10 @@ import (
 // longer than quick then rests for restFactor times the excess, which keeps a
 // busy tenant's recounts to a small share of the database however large the day grows.
 const (
-	quick      = 25 * time.Millisecond
+	quick      = 50 * time.Millisecond
 	restFactor = 30
+	// longestRest bounds what one slow moment of the database can cost in freshness.
+	longestRest = 30 * time.Second
 )
 
 // recount is one stale day.
@@ -100,7 +102,8 @@ func (r *recount) write(ctx context.Context, tx pgx.Tx, tenant string, zone *tim
 			return err
 		}
 	}
-	rest := restFactor * max(r.took+time.Since(began)-quick, 0)
+	took := r.took + time.Since(began)
+	rest := min(restFactor*max(took-quick, 0), max(longestRest, 5*took))
 	_, err := tx.Exec(ctx, `UPDATE days SET seats = $4, nodes = $5, peak_jobs = CASE WHEN $7 THEN $6 ELSE greatest(peak_jobs, $6) END,
 		stale = revision <> $3, stale_memory = false, settle_after = clock_timestamp() + $8, synced = false, revision = `+nextRevision+`
 		WHERE tenant = $1 AND day = $2 AND source = ''`, tenant, r.day, r.revision, r.seats, r.nodes, r.peakJobs, whole, rest)
