@@ -54,10 +54,15 @@ type Config struct {
 // Ledger serves the ledger's routes and does its background work. Any number may share a database and a Redis.
 type Ledger struct {
 	core *core.Core
+
+	mu sync.Mutex
+	// succeeded has, for each vital job, when a round last ended well.
+	succeeded map[string]time.Time
 }
 
-// Open brings the database's schema up to date. PostgreSQL's refusal is an
-// error, but its absence is not: the ledger starts work once it answers.
+// Open brings the database's schema, the store and the engine up to date.
+// PostgreSQL's refusal is an error, but its absence is not: the ledger starts
+// work once it answers.
 func Open(ctx context.Context, config Config) (*Ledger, error) {
 	c, err := newCore(ctx, config)
 	if err != nil {
@@ -66,11 +71,12 @@ func Open(ctx context.Context, config Config) (*Ledger, error) {
 	for _, install := range []func(*core.Core){accounts.Install, credentials.Install, limits.Install, usage.Install, publish.Install, drain.Install} {
 		install(c)
 	}
-	l := &Ledger{core: c}
+	l := &Ledger{core: c, succeeded: map[string]time.Time{}}
 	if err := installEvents(c, config); err != nil {
 		l.Close()
 		return nil, err
 	}
+	l.start(ctx)
 	return l, nil
 }
 
@@ -116,31 +122,6 @@ func (l *Ledger) Routes(ctx context.Context, mux *runtime.ServeMux, conn grpc.Cl
 		}
 	}
 	return nil
-}
-
-// Run publishes accounts, drains usage and does the other background work until ctx ends.
-func (l *Ledger) Run(ctx context.Context) {
-	if l.core.DB == nil {
-		return
-	}
-	var jobs sync.WaitGroup
-	for _, job := range l.core.Jobs {
-		jobs.Go(func() {
-			l.core.DB.Every(ctx, job.Name, job.Interval, job.Run)
-			if job.Last {
-				l.finish(ctx, job)
-			}
-		})
-	}
-	jobs.Wait()
-}
-
-func (l *Ledger) finish(ctx context.Context, job core.Job) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*time.Second)
-	defer cancel()
-	if err := job.Run(ctx); err != nil {
-		l.core.Log.Warn("a ledger job failed at shutdown", "job", job.Name, "error", err)
-	}
 }
 
 // Close releases the database. Call it after Run has returned and the services have stopped.

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/quotaweir/quotaweir/internal/testenv"
 	"github.com/quotaweir/quotaweir/ledger"
@@ -82,9 +83,21 @@ func TestLedgerWaitsForPostgres(t *testing.T) {
 	r.refused("qwt_ANY", "GET /v1/tenants", "", http.StatusServiceUnavailable, "PostgreSQL does not answer")
 	r.decides("allow none", "cost=3", "tenant=a")
 
+	var running sync.WaitGroup
+	ctx, stop := context.WithCancel(t.Context())
+	defer running.Wait()
+	defer stop()
+	r.clock.add(time.Minute)
+	running.Go(func() { r.ledger.Run(ctx) })
+	if lag := r.ledger.Lag(); lag != time.Minute {
+		t.Errorf("the lag is %v, want a minute", lag)
+	}
+
 	postgres.Start(t)
-	r.tenant("a", "")
-	r.totals("tenant=a", "[3,0,0]")
+	testenv.Eventually(t, "the ledger to catch up", func() bool {
+		_, usage := r.send(rigAdmin, "GET /v1/usage?tenant=a", "")
+		return r.ledger.Lag() == 0 && strings.Contains(usage, `"valid":3,`)
+	})
 }
 
 func TestMemoryStoreKeepsUsageAcrossARestart(t *testing.T) {
@@ -97,7 +110,6 @@ func TestMemoryStoreKeepsUsageAcrossARestart(t *testing.T) {
 	r.ledger.Run(stopped)
 
 	r = newRig(t, rigOptions{postgres: r.postgres})
-	r.settle()
 	r.decides("deny over_limit", "cost=2", key)
 	r.decides("allow warn", "cost=1", key)
 }

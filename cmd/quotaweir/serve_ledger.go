@@ -1,6 +1,7 @@
 package main
 
 import (
+	"github.com/quotaweir/quotaweir/internal/telemetry"
 	"github.com/quotaweir/quotaweir/ledger"
 	"github.com/quotaweir/quotaweir/server"
 )
@@ -32,7 +33,13 @@ func (f *ledgerFlags) start(p *process) error {
 	p.onStop(l.Close)
 	p.background(l.Run)
 	p.options.Extensions = append(p.options.Extensions, server.Extension{Register: l.Register, Routes: l.Routes})
-	if p.options.Info.Ledger = url != ""; p.options.Info.Ledger && p.options.AdminToken == nil {
+	if url == "" {
+		return nil
+	}
+	p.options.Info.Ledger = true
+	p.options.Telemetry.Observe("ledger_lag_seconds", "How long the ledger has failed to publish accounts or to drain usage.", telemetry.Gauge,
+		func() float64 { return l.Lag().Seconds() })
+	if p.options.AdminToken == nil {
 		p.log.Warn("the ledger has no --admin-token: only tenants' tokens reach its routes")
 	}
 	return nil

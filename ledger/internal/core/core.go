@@ -64,8 +64,9 @@ type Job struct {
 	Name     string
 	Interval time.Duration
 	Run      func(context.Context) error
-	// Last asks for one more, short run when the ledger stops.
-	Last bool
+	// Vital jobs keep the store and the database in step. They also run as the
+	// ledger opens and as it stops, and their failing shows as its lag.
+	Vital bool
 }
 
 // Tally is one row of the backlog. Its text is safe to store. Its tenant may be empty, or have no account.

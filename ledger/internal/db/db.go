@@ -18,6 +18,8 @@ import (
 const (
 	defaultConnections = 16
 	connectTimeout     = 5 * time.Second
+	// longestWait keeps calls from piling up behind a server that hangs, in a process that also decides.
+	longestWait = 20 * time.Second
 )
 
 // DB is a pool of connections. It offers only transactions, because each must
@@ -59,6 +61,9 @@ func Open(ctx context.Context, url string, log *slog.Logger) (*DB, error) {
 	return d, nil
 }
 
+// Reached reports whether the server has ever answered.
+func (d *DB) Reached() bool { return d.role.Load() != nil }
+
 // Close waits for transactions to end, and closes the connections.
 func (d *DB) Close() { d.pool.Close() }
 
@@ -77,8 +82,15 @@ func (d *DB) transact(ctx context.Context, tenant, system string, fn func(pgx.Tx
 	if err != nil {
 		return err
 	}
+	waiting, cancel := context.WithTimeout(ctx, longestWait)
+	defer cancel()
+	conn, err := d.pool.Acquire(waiting)
+	if err != nil {
+		return fmt.Errorf("wait for a connection to PostgreSQL: %w", err)
+	}
+	defer conn.Release()
 	// Locks order the ledger's work, which needs each statement to see what was committed before it.
-	return pgx.BeginTxFunc(ctx, d.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+	return pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
 		if err := enter(ctx, tx, role, tenant, system); err != nil {
 			return err
 		}
@@ -102,6 +114,8 @@ func (d *DB) ready(ctx context.Context) (role string, err error) {
 		defer func() { <-d.migrating }()
 	case <-ctx.Done():
 		return "", ctx.Err()
+	case <-time.After(longestWait):
+		return "", fmt.Errorf("wait for the ledger's database: %w", context.DeadlineExceeded)
 	}
 	if role := d.role.Load(); role != nil {
 		return *role, nil

@@ -32,7 +32,7 @@ type drainer struct {
 // Install adds the draining job.
 func Install(c *core.Core) {
 	d := &drainer{Core: c}
-	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Run: d.round, Last: true})
+	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Run: d.round, Vital: true})
 }
 
 // round counts the sealed batches and notes their IDs in one transaction, and

@@ -40,7 +40,7 @@ type publisher struct{ *core.Core }
 func Install(c *core.Core) {
 	p := publisher{c}
 	c.Refresh = p.refresh
-	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Last: true, Run: func(ctx context.Context) error {
+	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Vital: true, Run: func(ctx context.Context) error {
 		return c.DB.Exclusive(ctx, job, func(tx pgx.Tx) error { return p.round(ctx, tx) })
 	}})
 }
