@@ -20,7 +20,7 @@ func (s *Server) grpcOptions() []grpc.ServerOption {
 		// grpc-go's default hangs up on a proxy that pings more often than every 5 minutes.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 2 * time.Minute, MaxConnectionAge: s.opts.MaxConnectionAge}),
-		grpc.ConnectionTimeout(20 * time.Second),
+		grpc.ConnectionTimeout(20*time.Second),
 		// A stream that is cut off still settles its reservation before the store closes.
 		grpc.WaitForHandlers(true),
 	)

@@ -1,4 +1,4 @@
-// Package serve_test runs the real binary on real Redis, with no Envoy.
+// Package serve_test tests the real binary as a process: replicas on Redis, signals, traces and the manual.
 package serve_test
 
 import (
