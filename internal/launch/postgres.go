@@ -16,6 +16,8 @@ import (
 // the loopback address. It trusts every user; the superuser is postgres.
 type Postgres struct {
 	Port int
+	// Durable makes the next Start sync each commit to disk, as a benchmark needs.
+	Durable bool
 
 	bin, dir string
 	user     *syscall.Credential // nil unless this program runs as root, which PostgreSQL refuses
@@ -97,7 +99,7 @@ func (p *Postgres) run(program string, args ...string) error {
 // Start starts a stopped cluster, and waits until it answers.
 func (p *Postgres) Start() error {
 	// Without fsync a commit still survives the server's death, though not the machine's.
-	options := fmt.Sprintf("-p %d -h 127.0.0.1 -k '' -c fsync=off -c max_connections=300", p.Port)
+	options := fmt.Sprintf("-p %d -h 127.0.0.1 -k '' -c fsync=%t -c max_connections=300", p.Port, p.Durable)
 	return p.run("pg_ctl", "start", "-D", "data", "-l", "log", "-w", "-t", "120", "-o", options)
 }
 

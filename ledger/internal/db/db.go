@@ -99,9 +99,11 @@ func (d *DB) transact(ctx context.Context, tenant, system string, fn func(pgx.Tx
 }
 
 // enter makes settings that end with the transaction, so that none outlives it in a pooled connection.
+// A commit must be durable whatever the server's default, because the store then drops its copy.
 func enter(ctx context.Context, tx pgx.Tx, role, tenant, system string) error {
 	_, err := tx.Exec(ctx, `SELECT set_config('role', $1, true), set_config('search_path', 'quotaweir', true),
-		set_config('quotaweir.tenant', $2, true), set_config('quotaweir.system', $3, true), set_config('jit', 'off', true)`, role, tenant, system)
+		set_config('quotaweir.tenant', $2, true), set_config('quotaweir.system', $3, true), set_config('jit', 'off', true),
+		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`, role, tenant, system)
 	return err
 }
 
