@@ -23,9 +23,10 @@ func (r reads) addMatch(match conditions) {
 
 func (d *Domain) addVars(r reads, vars []expr.Var) {
 	for _, v := range vars {
-		if v.Source == expr.Attribute {
+		switch v.Source {
+		case expr.Attribute:
 			r.attributes[v.Name] = true
-		} else if v.Source == expr.Usage {
+		case expr.Usage:
 			d.addMeter(r, v.Name)
 		}
 	}

@@ -19,7 +19,7 @@ type Problem struct {
 func (p Problem) String() string { return yamldoc.Problem(p).String() }
 
 // Problems are sorted by position.
-type Problems []Problem
+type Problems []Problem //nolint:errname // Warnings have this type too.
 
 // Error returns a line for each problem.
 func (ps Problems) Error() string {
@@ -38,7 +38,7 @@ func problems(list []yamldoc.Problem) (ps Problems) {
 }
 
 // Invalid is a request that the policy cannot price or key, and so denies.
-type Invalid struct {
+type Invalid struct { //nolint:errname // Named for the reason invalid_request.
 	// Limit names the limit that it concerns, if there is one.
 	Limit string
 	// Message never holds the value of a private attribute, a token or an access key.

@@ -74,11 +74,11 @@ func binary(name string, f func(a, b float64) ref.Val) cel.EnvOption {
 func byNonZero(f func(a, b float64) float64) func(a, b float64) ref.Val {
 	return func(a, b float64) ref.Val {
 		if b == 0 {
-			return types.WrapErr(Failure("division by zero"))
+			return types.WrapErr(evalError("division by zero"))
 		}
 		result := f(a, b)
 		if math.IsInf(result, 0) || math.IsNaN(result) {
-			return types.WrapErr(Failure("a division overflowed"))
+			return types.WrapErr(evalError("a division overflowed"))
 		}
 		return types.Double(result)
 	}
@@ -88,7 +88,7 @@ func parseNumber(v ref.Val) ref.Val {
 	text, _ := v.(types.String)
 	f, ok := normal.ParseNumber(string(text))
 	if !ok {
-		return types.WrapErr(Failure("a text is not a number of 0 or more"))
+		return types.WrapErr(evalError("a text is not a number of 0 or more"))
 	}
 	return types.Double(f)
 }

@@ -124,10 +124,10 @@ func firstIssue(issues *cel.Issues) error {
 	return errors.New(plainWords.Replace(message))
 }
 
-// Failure is an error of evaluation that holds no value from the request.
-type Failure string
+// evalError is an error of evaluation that holds no value from the request.
+type evalError string
 
-func (f Failure) Error() string { return string(f) }
+func (f evalError) Error() string { return string(f) }
 
 // Eval runs the program on a value for each of Vars. A variable's Err counts only if it is read.
 func (p *Program) Eval(values []Value) (Value, error) {
@@ -147,17 +147,17 @@ func (p *Program) Eval(values []Value) (Value, error) {
 		number, _ := out.(types.Double)
 		return Value{Number: float64(number), Bool: out == types.True}, nil
 	}
-	if failure, ok := errors.AsType[Failure](err); ok {
+	if failure, ok := errors.AsType[evalError](err); ok {
 		return Value{}, failure
 	}
 	// CEL's own messages quote values, which may be private.
-	return Value{}, Failure("a look-up or a conversion failed")
+	return Value{}, evalError("a look-up or a conversion failed")
 }
 
 func (v Value) cel(t Type) ref.Val {
 	switch {
 	case v.Err != nil:
-		return types.WrapErr(Failure(v.Err.Error()))
+		return types.WrapErr(evalError(v.Err.Error()))
 	case t == Number:
 		return types.Double(v.Number)
 	case t == Bool:
