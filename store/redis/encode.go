@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -137,7 +138,7 @@ func (e *encoder) call(c *call) {
 		e.record(stepPut, r.Key, r.TTL, r.Value)
 	}
 	if r := op.Once; r != nil {
-		memo := appendUint(append(c.readings[:len(c.readings):len(c.readings)], tagRecord), int64(len(r.Value)), 4)
+		memo := appendUint(append(slices.Clip(c.readings), tagRecord), int64(len(r.Value)), 4)
 		e.record(stepOnce, r.Key, r.TTL, append(memo, r.Value...))
 	}
 	if r := c.claim; r != nil {

@@ -143,7 +143,7 @@ func TestThreeReplicasAreLinearizable(t *testing.T) {
 			t.Errorf("user %s's %d operations are not linearizable", name, len(ops))
 		}
 		// The model must be able to fail: a counter cannot hold one more than the quota.
-		forged := append(ops[:0:0], ops[:20]...)
+		forged := slices.Clone(ops[:20])
 		forged[0].Input, forged[0].Output = action{cost: 1}, answer{used: [2]int64{quota + 1, quota + 1}}
 		if porcupine.CheckOperations(oneQuota, forged) {
 			t.Error("a forged history passes")

@@ -194,7 +194,7 @@ func (t *topology) ask(ctx context.Context, source *goredis.Client) (*layout, er
 		return whole(net.JoinHostPort(addr[0], addr[1])), nil
 	}
 
-	ranges, err := source.ClusterSlots(ctx).Result()
+	ranges, err := source.ClusterSlots(ctx).Result() //nolint:staticcheck // It names each slot's primary and port directly, with or without TLS.
 	if err != nil {
 		return nil, err
 	}

@@ -121,7 +121,8 @@ var opCases = []testCase{
 		}
 		f.admit(charges...)
 		f.same(f.scan(f.window("in/", 0, 0)), want)
-		for range f.store.Scan(f.Context(), f.window("in/", 0, 0), f.now()) {
+		for _, err := range f.store.Scan(f.Context(), f.window("in/", 0, 0), f.now()) {
+			f.must(err)
 			break // Stopping early must be safe.
 		}
 	}},

@@ -1,0 +1,114 @@
+package redis_test
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/store"
+	"github.com/quotaweir/quotaweir/store/redis"
+)
+
+// stall pauses Redis with one op in flight, so that later ones queue.
+func stall(t *testing.T, r *testenv.Redis, s *redis.Store, wg *sync.WaitGroup) {
+	t.Helper()
+	r.Pause()
+	wg.Go(func() { _, _ = s.Apply(t.Context(), opOf(window("in flight"))) })
+	testenv.Eventually(t, "an op to be in flight", func() bool { return s.Sending() && s.Stats().Queued == 0 })
+}
+
+func TestQueuedOpsShareACallAndExpiredOnesAreDropped(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	var wg sync.WaitGroup
+	stall(t, r, s, &wg)
+
+	ended, cancel := context.WithCancel(t.Context())
+	for i := range 100 {
+		wg.Go(func() {
+			ctx, want := t.Context(), error(nil)
+			if i%2 == 0 {
+				ctx, want = ended, context.Canceled
+			}
+			if _, err := s.Apply(ctx, opOf(window("w"))); !errors.Is(err, want) || errors.Is(err, store.ErrUncertain) {
+				t.Errorf("error %v, want %v", err, want)
+			}
+		})
+	}
+	testenv.Eventually(t, "the ops to queue", func() bool { return s.Stats().Queued == 100 })
+	cancel()
+	r.Resume()
+	wg.Wait()
+	if stats := s.Stats(); stats.Calls != 2 || stats.Ops != 51 {
+		t.Errorf("stats %+v, want 51 ops in 2 calls", stats)
+	}
+	wantUsed(t, s, window("w"), 50*one)
+}
+
+func TestFullQueueShedsAtOnce(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	s.SetMaxQueue(200)
+	var (
+		wg   sync.WaitGroup
+		shed atomic.Int64
+	)
+	stall(t, r, s, &wg)
+	for range 2000 {
+		wg.Go(func() {
+			if _, err := s.Apply(t.Context(), opOf(window("w"))); err != nil && !errors.Is(err, store.ErrUncertain) {
+				shed.Add(1)
+			}
+		})
+	}
+	// Redis is still paused, so these answers waited for nothing.
+	testenv.Eventually(t, "the excess to be shed", func() bool { return shed.Load() == 1800 })
+	if stats := s.Stats(); stats.Queued != 200 || stats.Shed != 1800 {
+		t.Errorf("stats %+v, want 200 queued and 1,800 shed", stats)
+	}
+	r.Resume()
+	wg.Wait()
+	wantUsed(t, s, window("w"), 200*one)
+}
+
+func TestOpsThatWaitedTooLongAreNotSent(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	var wg sync.WaitGroup
+	stall(t, r, s, &wg)
+	wg.Go(func() {
+		if _, err := s.Apply(t.Context(), opOf(window("w"))); err == nil || errors.Is(err, store.ErrUncertain) {
+			t.Errorf("error %v, want a certain one", err)
+		}
+	})
+	testenv.Eventually(t, "the op to queue", func() bool { return s.Stats().Queued == 1 })
+	s.AgeQueue(patient / 2)
+	r.Resume()
+	wg.Wait()
+	wantUsed(t, s, window("w"), 0)
+}
+
+func TestCloseAnswersTheQueueAndRefusesTheRest(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	l := startLoad(t, s)
+	must(t, s.Close())
+	l.awaitFailures(loadKeys)
+	l.stop()
+	if _, err := s.Lookup(t.Context(), "table", "key"); err == nil || !strings.Contains(err.Error(), "closed") {
+		t.Errorf("error %v, want one that says closed", err)
+	}
+	other := open(t, redis.Options{URL: r.URL()})
+	for i := range loadKeys {
+		wantUsed(t, other, loadCharge(i), amount.Amount(l.applied[i].Load())*one)
+	}
+}
