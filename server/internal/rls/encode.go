@@ -58,10 +58,17 @@ func (c *scratch) writeDecision(d *ratelimit.Decision) {
 		}
 		c.writeStatus(&s)
 	}
+	c.writeReply(d)
+	metadata := c.out.Open(fieldDynamicMetadata)
+	reply.WriteMetadata(&c.out, d)
+	c.out.Close(metadata)
+}
 
+// writeReply writes what the client and the upstream see.
+func (c *scratch) writeReply(d *ratelimit.Decision) {
 	c.headers.Response(d)
 	c.writeHeaders(fieldResponseHeaders)
-	if denied {
+	if d.Verdict == ratelimit.Deny {
 		body := c.out.Open(fieldRawBody)
 		c.out.Buf = reply.AppendProblem(c.out.Buf, d, http.StatusTooManyRequests) // the filter has one status for all
 		c.out.Close(body)
@@ -70,9 +77,6 @@ func (c *scratch) writeDecision(d *ratelimit.Decision) {
 		c.headers.ProxyDelay(d)
 		c.writeHeaders(fieldRequestHeaders)
 	}
-	metadata := c.out.Open(fieldDynamicMetadata)
-	reply.WriteMetadata(&c.out, d)
-	c.out.Close(metadata)
 }
 
 func deniedByCounter(d *ratelimit.Decision) bool {

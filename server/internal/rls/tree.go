@@ -36,6 +36,9 @@ func (c *scratch) writeTree(d *ratelimit.Decision, opts *Options) {
 		c.headers.AddInt(opts.ResetHeader, shown.reset)
 		c.writeHeaders(fieldResponseHeaders)
 	}
+	if (d.Domain.Headers != 0 || d.Domain.Message != "") && !opts.Shadow { // the file asks for our reply too
+		c.writeReply(d)
+	}
 	if metadata != nil || opts.EchoRequest {
 		c.writeTreeMetadata(metadata, opts)
 	}

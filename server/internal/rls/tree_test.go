@@ -75,6 +75,14 @@ func TestTreeOptions(t *testing.T) {
 			{"entries": ["report=x"]}, {"entries": ["user=ada"], "hitsAddend": 3}, {"entries": ["trial=x"]}]}}`)
 }
 
+func TestTreeTakesOurSettings(t *testing.T) {
+	got := newRig(t, "headers: quota\nmessage: Enough.\n"+tree).expect(over, nil, hits(3, "user=ada"))
+	if valueOf(got.GetResponseHeadersToAdd(), "x-quota-limit") != "2" || !strings.Contains(string(got.GetRawBody()), "Enough.") {
+		t.Errorf("got %v", got)
+	}
+	newRigAt(t, "on_store_error: deny\n"+tree, time.Now, 1).expect(over, nil, entries("user=ada"), entries("user=bob"))
+}
+
 func TestTreeLeavesAStoreFailureToEnvoy(t *testing.T) {
 	r := newRigAt(t, tree, time.Now, 1)
 	_, err := r.try(t.Context(), ask(entries("user=ada"), entries("user=bob")), &r.scratch)

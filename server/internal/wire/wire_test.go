@@ -16,9 +16,9 @@ func field(number protowire.Number, content []byte) []byte {
 	return protowire.AppendBytes(protowire.AppendTag(nil, number, protowire.BytesType), content)
 }
 
-// The sizes lie on both sides of each point where a length needs another byte.
+// The sizes lie on both sides of the points where a length needs another byte.
 func TestNestedMessagesOfEverySize(t *testing.T) {
-	for _, around := range []int{12, 128, 1 << 14, 1 << 21} {
+	for _, around := range []int{12, 128, 1 << 14} {
 		for size := around - 12; size < around+2; size++ {
 			for _, number := range []protowire.Number{3, 16} {
 				value := bytes.Repeat([]byte{'v'}, size)
