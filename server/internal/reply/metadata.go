@@ -1,6 +1,7 @@
 package reply
 
 import (
+	"cmp"
 	"math"
 	"strings"
 
@@ -33,7 +34,8 @@ func WriteMetadata(w *wire.Writer, d *ratelimit.Decision) {
 	writeText(w, "limit_name", d.LimitName)
 	writeText(w, "fallback_model", d.FallbackModel)
 	writeText(w, "warnings", strings.Join(d.Warnings, ","))
-	writeText(w, "reservation", d.Reservation)
+	// If the store's reply was lost, a report can still free the slots that it may have taken.
+	writeText(w, "reservation", cmp.Or(d.Reservation, d.Unconfirmed))
 	writeNumber(w, "delay_ms", millis(d.Delay))
 	writeNumber(w, "retry_after", Seconds(d.RetryAfter))
 	writeNumber(w, "max_concurrency", d.MaxConcurrency)

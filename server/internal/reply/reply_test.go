@@ -156,6 +156,9 @@ func TestMetadata(t *testing.T) {
 	if got := reply.Metadata(&ratelimit.Decision{Verdict: ratelimit.Allow}).AsMap(); !reflect.DeepEqual(got, map[string]any{"decision": "allow"}) {
 		t.Errorf("a plain allow has %v", got)
 	}
+	if got := reply.Metadata(&ratelimit.Decision{Verdict: ratelimit.Allow, Unconfirmed: "u"}).AsMap(); got["reservation"] != "u" {
+		t.Errorf("an unconfirmed reservation cannot be settled: %v", got)
+	}
 	got := reply.Metadata(&ratelimit.Decision{
 		Verdict: ratelimit.Delay, Action: policy.Throttle, Reason: ratelimit.OverLimit, LimitName: "q", Delay: time.Second,
 		FallbackModel: "small", MaxConcurrency: 2, Warnings: []string{"a", "b"}, Reservation: "r", Degraded: true,
