@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/tidwall/gjson"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/quotaweir/quotaweir/internal/testenv"
 )
@@ -79,6 +80,11 @@ func TestSignals(t *testing.T) {
 	testenv.Eventually(t, "the drain", func() bool { return strings.Contains(q.Logs(), "draining") })
 	if status, _ := call(t, q, "GET /readyz", ""); status != http.StatusServiceUnavailable {
 		t.Errorf("/readyz gave %d", status)
+	}
+	fields(t, q, "GET /healthz", "", "")
+	health, err := healthpb.NewHealthClient(connect(t, q)).Check(t.Context(), &healthpb.HealthCheckRequest{})
+	if health.GetStatus() != healthpb.HealthCheckResponse_NOT_SERVING {
+		t.Errorf("gRPC health gave %v, %v", health, err)
 	}
 	if got := fields(t, q, "POST /v1/check", annCheck, "decision"); got != "DECISION_ALLOW" {
 		t.Errorf("during the drain: %s", got)

@@ -18,14 +18,14 @@ import (
 	"github.com/quotaweir/quotaweir/internal/testenv"
 )
 
-func dial(t *testing.T, q *testenv.Quotaweir) pb.QuotaServiceClient {
+func connect(t *testing.T, q *testenv.Quotaweir) *grpc.ClientConn {
 	t.Helper()
 	conn, err := grpc.NewClient(q.GRPC, grpc.WithTransportCredentials(insecure.NewCredentials()))
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = conn.Close() })
-	return pb.NewQuotaServiceClient(conn)
+	return conn
 }
 
 // call sends "METHOD /path" with the admin token, and returns the status and the body.
@@ -72,7 +72,8 @@ func TestThreeReplicasAdmitExactlyTheQuota(t *testing.T) {
 	redis, file := testenv.StartRedis(t), testenv.Write(t, "exact.yaml", exactPolicy)
 	var replicas [3]pb.QuotaServiceClient
 	for i := range replicas {
-		replicas[i] = dial(t, testenv.StartQuotaweir(t, "--policy", file, "--redis", redis.URL(), "--store-timeout", "2m"))
+		q := testenv.StartQuotaweir(t, "--policy", file, "--redis", redis.URL(), "--store-timeout", "2m")
+		replicas[i] = pb.NewQuotaServiceClient(connect(t, q))
 	}
 	for limits, attributes := range map[int]map[string]string{1: {"user": "ann"}, 3: {"user": "bob", "org": "o", "region": "r"}} {
 		t.Run(fmt.Sprint(limits, " limits"), func(t *testing.T) {
