@@ -91,12 +91,12 @@ func (c *call) spendIn(it *item, band int) amount.Amount {
 	}
 	in := c.subjects[it.Subject].Input
 	in.Attributes = in.Attributes.With(attrModel, it.Terms.Bands[band].Model)
-	if it.Judged < it.Amount {
-		in.Usage = c.request.Least
-	}
 	spend, _, err := c.domain.Amount(it.Meter, &in)
 	if err != nil {
 		return it.Judged // planning for that model will report the error
+	}
+	if c.byLeast {
+		return c.least(it.Meter, in, spend)
 	}
 	return spend
 }

@@ -14,7 +14,7 @@ import (
 const prices = `
 domain: ai
 prices:
-  large: {input: 2, output: 10}
+  large: {input: 2, output: 10, cached_input: 1}
   small: {input: 1, output: 1}
   tiny: {input: 0.1, output: 0.1}
 `
@@ -33,6 +33,26 @@ limits:
 		r.check(request, "deny block over_limit by=tiny retry=12h0m0s tiny:0.1")
 		r.status("model=large", "large:10")
 	})
+}
+
+func TestADenialAfterAFallbackWaitsForEitherModel(t *testing.T) {
+	r := newRig(t, prices+`
+limits:
+  - {name: large, match: {model: large}, quota: 2, per: hour, over: {action: fallback_model, model: small}}
+  - {name: small, match: {model: small}, quota: 1, per: month}
+`)
+	r.check("model=large | cost=2", "allow large:2")
+	r.check("model=large | cost=2", "deny block over_limit by=small retry=1h0m0s small:0")
+	r.check("model=large | cost=3", "deny block too_large by=small small:0")
+	r.check("model=large", "allow fallback_model by=large model=small small:1")
+	r.check("model=large", "deny block over_limit by=small retry=1h0m0s small:1")
+}
+
+func TestAGuessAloneMeetsNoFullThrottle(t *testing.T) {
+	r := newRig(t, prices+"limits: [{name: q, meter: tokens, quota: 100, per: day, over: {action: throttle, model: small, rate: 0, per: hour}}]")
+	request := ask("model=large | input_tokens=10 output_tokens=1024")
+	request.Least = usage("input_tokens=10")
+	r.expect(request, "allow q:1034")
 }
 
 func TestFallbackIsCheckedByEveryLimit(t *testing.T) {
@@ -131,6 +151,12 @@ func TestAReservationIsSettledOnceInItsOwnWindow(t *testing.T) {
 			t.Errorf("after a day: got %v, want ErrUnknownReservation", err)
 		}
 	})
+}
+
+func TestSettledInputReplacesItsCachedPart(t *testing.T) {
+	r := newRig(t, budget)
+	d := r.expect(reserve("team=a model=large | input_tokens=3000000 cached_input_tokens=2000000"), "allow spend:4 calls:1")
+	r.expectReport(&ratelimit.Report{Reservation: d.Reservation, Usage: usage("input_tokens=500000")}, "spend:1 calls:1")
 }
 
 func TestParallelReservationsDoNotOvershoot(t *testing.T) {

@@ -41,6 +41,9 @@ type call struct {
 	held     bool     // the holder gave a place
 	left     []string // models that the request has fallen back from
 	lastBand engagement
+	// withoutFallback is the wait until the request could pass as a model that it has left, or 0.
+	withoutFallback time.Duration
+	byLeast         bool // the request is judged by Request.Least
 
 	// Set for a report.
 	partial bool

@@ -2,9 +2,11 @@ package ratelimit
 
 import (
 	"slices"
+	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/store"
 )
 
 // escalate changes the plan after a refused attempt, and reports whether there
@@ -15,7 +17,10 @@ func (c *call) escalate() (again bool, err error) {
 		return true, c.fallBack(i)
 	}
 	if c.denied() {
-		return c.waiveQuotaMode() || c.judgeByLeast(), nil
+		if c.request.Least != nil && !c.byLeast {
+			return true, c.judgeByLeast()
+		}
+		return c.waiveQuotaMode(), nil
 	}
 	for i := range len(c.Items) {
 		it := &c.Items[i]
@@ -66,15 +71,34 @@ func (c *call) fallBack(index int) error {
 	it := &c.Items[index]
 	c.Model, c.ModelBy = it.Terms.Bands[it.band].Model, it.Name
 	c.lastBand = engagement{it.Counter, it.band}
+	c.noteWaitWithoutFallback()
 	for i := range c.subjects {
 		s := &c.subjects[i]
 		if was := s.Attributes.Get(attrModel); was != "" || i == it.Subject {
-			c.left = append(c.left, was)
+			if c.left = append(c.left, was); s.asked == nil {
+				s.asked = new(s.Attributes)
+			}
 			s.Attributes = s.Attributes.With(attrModel, c.Model)
 		}
 	}
 	c.throttle(index)
 	return c.selectItems()
+}
+
+// noteWaitWithoutFallback keeps how soon the request could pass as the model that it is leaving.
+func (c *call) noteWaitWithoutFallback() {
+	var wait time.Duration
+	for _, it := range c.Items {
+		if it.needsPlan && c.changesModel(&it, &it.Terms.Bands[it.band]) {
+			c.markDenied(&it, OverLimit)
+		}
+		if it.denies() {
+			wait = max(wait, it.wait)
+		}
+	}
+	if wait != store.Never && (c.withoutFallback == 0 || wait < c.withoutFallback) {
+		c.withoutFallback = wait
+	}
 }
 
 func (c *call) hold(it *item) bool {
@@ -107,7 +131,7 @@ func (c *call) throttle(index int) {
 	}
 	if b.Lease > 0 {
 		if most := b.Concurrency.Whole(); c.MaxConcurrency == 0 || most < c.MaxConcurrency {
-			c.MaxConcurrency = most
+			c.MaxConcurrency, c.ThrottledBy = most, parent.Name
 		}
 		if !c.request.NoReport {
 			c.addThrottle(&parent, item{Shape: policy.Concurrency, Terms: &policy.Terms{Size: b.Concurrency}, Per: b.Lease})
@@ -147,30 +171,23 @@ func (c *call) waiveQuotaMode() bool {
 	return true
 }
 
-// judgeByLeast has the denying items judged by Request.Least, if that is less for all of them.
-func (c *call) judgeByLeast() bool {
-	if c.request.Least == nil {
-		return false
-	}
-	least := make([]amount.Amount, len(c.Items))
-	for i := range c.Items {
-		it := &c.Items[i]
-		if least[i] = it.Judged; !it.denies() {
-			continue
+// judgeByLeast starts again from the request as it came, judged by Request.Least.
+func (c *call) judgeByLeast() error {
+	for i := range c.subjects {
+		if s := &c.subjects[i]; s.asked != nil {
+			s.Attributes = *s.asked
 		}
-		if it.Throttle || it.Shape == policy.Concurrency {
-			return false
-		}
-		in := c.subjects[it.Subject].Input
-		in.Usage = c.request.Least
-		spend, _, err := c.domain.Amount(it.Meter, &in)
-		if err != nil || spend >= it.Judged {
-			return false
-		}
-		least[i] = spend
 	}
-	for i := range c.Items {
-		c.Items[i].Judged = least[i]
+	c.plan = plan{Items: c.Items[:0]}
+	c.byLeast, c.left, c.lastBand, c.withoutFallback = true, nil, engagement{}, 0
+	return c.selectItems()
+}
+
+// least prices an input by what is certain of it.
+func (c *call) least(meter string, in policy.Input, atMost amount.Amount) amount.Amount {
+	in.Usage = c.request.Least
+	if spend, _, err := c.domain.Amount(meter, &in); err == nil {
+		return min(spend, atMost)
 	}
-	return true
+	return atMost
 }

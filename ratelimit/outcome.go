@@ -56,8 +56,14 @@ func (c *call) deny(d *Decision) {
 		d.Action = max(d.Action, it.denialAction())
 	}
 	d.Verdict, d.Reason, d.LimitName = Deny, deciding.reason, deciding.Name
-	if deciding.wait != store.Never {
-		d.RetryAfter = max(deciding.wait, time.Microsecond)
+	wait := deciding.wait
+	if c.withoutFallback > 0 && c.withoutFallback < wait {
+		if wait = c.withoutFallback; d.Reason == TooLarge {
+			d.Reason = OverLimit
+		}
+	}
+	if wait != store.Never {
+		d.RetryAfter = max(wait, time.Microsecond)
 	}
 	if d.Action == policy.Throttle {
 		d.MaxConcurrency = c.MaxConcurrency

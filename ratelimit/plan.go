@@ -162,6 +162,9 @@ func (c *call) addItem(subject int, m *policy.Match, own bool) error {
 	}
 	c.Items = append(c.Items, item{Subject: subject, Amount: spend, Judged: spend, Own: own, regardless: s.regardless})
 	last := len(c.Items) - 1
+	if c.byLeast && l.Shape != policy.Concurrency {
+		c.Items[last].Judged = c.least(l.Meter, s.Input, spend)
+	}
 	if err = m.Err; err == nil {
 		err = c.locate(&c.Items[last], l, m.Key)
 	}

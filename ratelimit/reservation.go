@@ -157,6 +157,9 @@ func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amo
 	in.Usage = make(Usage, len(s.Usage)+len(usage))
 	maps.Copy(in.Usage, s.Usage)
 	delete(in.Usage, it.Meter)
+	if _, named := usage["input_tokens"]; named {
+		delete(in.Usage, "cached_input_tokens") // a part of the estimated input, not of the real one
+	}
 	maps.Copy(in.Usage, usage)
 	used, _, err := c.domain.Amount(it.Meter, &in)
 	if err != nil {

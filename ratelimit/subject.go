@@ -33,7 +33,8 @@ type subject struct {
 	override   *policy.Limit
 	regardless bool
 	unlimited  bool
-	tenant     *account.Profile // nil unless the ledger knows the tenant
+	asked      *policy.Attributes // the attributes before a fallback, if there was one
+	tenant     *account.Profile   // nil unless the ledger knows the tenant
 }
 
 // refusal is a denial that no counter made.
