@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,9 +42,7 @@ func newFreeTier(t testing.TB, delayBy string) *freeTier {
 func (f *freeTier) bearer(change map[string]any) string {
 	f.t.Helper()
 	claims := map[string]any{"iss": "scanner.example", "tid": freeTierTokenID, "tier": 40, "exp": time.Now().Add(time.Hour).Unix()}
-	for name, value := range change {
-		claims[name] = value
-	}
+	maps.Copy(claims, change)
 	token, err := jwtkeys.Issue(f.key, claims)
 	if err != nil {
 		f.t.Fatal(err)

@@ -1,6 +1,7 @@
 package rls
 
 import (
+	"maps"
 	"math"
 
 	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
@@ -70,9 +71,7 @@ func (c *scratch) treeStatus(d *ratelimit.Decision, i int) (s status, rule *poli
 // merged returns first with what later adds to it. It changes neither.
 func merged(first, later map[string]any) map[string]any {
 	both := make(map[string]any, len(first)+len(later))
-	for key, value := range later {
-		both[key] = value
-	}
+	maps.Copy(both, later)
 	for key, value := range first {
 		inner, isMap := value.(map[string]any)
 		if other, alsoMap := later[key].(map[string]any); isMap && alsoMap {

@@ -74,9 +74,11 @@ func (w *Writer) widen(start, size int) {
 // Pair writes a message whose fields 1 and 2 are strings, such as a header.
 func (w *Writer) Pair(number protowire.Number, key string, value []byte) {
 	if size := 4 + len(key) + len(value); size < 0x80 && number < 16 {
-		b := append(w.Buf, byte(number<<3)|byte(Nested), byte(size), 1<<3|byte(Nested), byte(len(key)))
+		b := w.Buf
+		b = append(b, byte(number<<3)|byte(Nested), byte(size), 1<<3|byte(Nested), byte(len(key)))
 		b = append(append(b, key...), 2<<3|byte(Nested), byte(len(value)))
-		w.Buf = append(b, value...)
+		b = append(b, value...)
+		w.Buf = b
 		return
 	}
 	pair := w.Open(number)
