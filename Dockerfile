@@ -14,8 +14,8 @@ RUN GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath -ldflags "-s -w -X main
 FROM gcr.io/distroless/static-debian12:nonroot
 COPY --from=build /out/ /bin/
 USER 65532:65532
-ENV QUOTAWEIR_GRPC=:8081 QUOTAWEIR_HTTP=:8080
 EXPOSE 8080 8081
 HEALTHCHECK --interval=10s --timeout=3s CMD ["/bin/quotaweir", "probe"]
 ENTRYPOINT ["/bin/quotaweir"]
-CMD ["serve", "--policy", "/etc/quotaweir/policy"]
+# The listeners are flags: as QUOTAWEIR_* variables they would beat the PORT and GRPC_PORT of /bin/ratelimit.
+CMD ["serve", "--policy=/etc/quotaweir/policy", "--grpc=:8081", "--http=:8080"]

@@ -3,7 +3,7 @@ name: quotaweir
 services:
   quotaweir:
     build: ..
-    command: [serve, --policy=/etc/quotaweir/policy, "--redis=redis://redis:6379"]
+    command: [serve, --policy=/etc/quotaweir/policy, "--grpc=:8081", "--http=:8080", "--redis=redis://redis:6379"]
     # Callers are trusted, so the ports are published on loopback only.
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]
     # A folder, since an editor that replaces a file would break the mount of that file alone.

@@ -11,7 +11,10 @@ import (
 // No container engine or systemd runs here, but the command that each file holds can.
 func TestDeployFilesHoldCommandsThatServe(t *testing.T) {
 	t.Parallel()
-	here := strings.NewReplacer("/etc/quotaweir/policy", testenv.Path(t, "deploy/policy"), "redis://redis:6379", testenv.StartRedis(t).URL())
+	here := strings.NewReplacer(
+		"/etc/quotaweir/policy", testenv.Path(t, "deploy/policy"),
+		"redis://redis:6379", testenv.StartRedis(t).URL(),
+	)
 	for file, pattern := range map[string]string{
 		"Dockerfile":               `(?m)^CMD \["serve", (.*)\]`,
 		"deploy/compose.yaml":      `command: \[serve, (.*)\]`,
@@ -21,7 +24,11 @@ func TestDeployFilesHoldCommandsThatServe(t *testing.T) {
 		if line == nil {
 			t.Fatalf("%s does not run serve", file)
 		}
-		args := strings.FieldsFunc(line[1], func(r rune) bool { return strings.ContainsRune(`", `, r) })
+		flags := strings.Replace(line[1], `"--grpc=:8081", "--http=:8080"`, "", 1) // the test picks its own ports
+		if inContainer := file != "deploy/quotaweir.service"; inContainer == (flags == line[1]) {
+			t.Fatalf("%s: a container must listen on its own address, and a host on loopback: %s", file, line[1])
+		}
+		args := strings.FieldsFunc(flags, func(r rune) bool { return strings.ContainsRune(`", `, r) })
 		for i := range args {
 			args[i] = here.Replace(args[i])
 		}
