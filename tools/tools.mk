@@ -11,6 +11,9 @@ GRPCURL   := .tools/bin/grpcurl
 GOTESTSUM := .tools/bin/gotestsum
 PYTHON    := .tools/py/installed
 OLD_ENVOY := .tools/envoy-1.36/installed
+WEB       := .tools/web/installed
+# Node.js comes from the Python packages, so its version is pinned too.
+WITH_NODE  = PATH="$(TOOLS)/py/bin:$(TOOLS)/web/node_modules/.bin:$$PATH"
 
 # Each Go tool is pinned in a module of its own, so that none moves another's dependencies.
 $(BUF): tools/buf/go.mod
@@ -30,4 +33,10 @@ $(PYTHON) $(OLD_ENVOY):
 	@echo "Installing $< into $(@D)"
 	@test -x $(@D)/bin/pip || { tools/need.sh venv && python3 -m venv $(@D); }
 	@$(@D)/bin/pip install --quiet --disable-pip-version-check --no-compile -r $<
+	@touch $@
+
+$(WEB): $(wildcard tools/web/*) | $(PYTHON)
+	@echo "Installing tools/web into $(@D)"
+	@mkdir -p $(@D) && cp tools/web/* $(@D)
+	@$(WITH_NODE) npm ci --prefix $(@D) --silent --no-audit --no-fund --ignore-scripts
 	@touch $@
