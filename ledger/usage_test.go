@@ -126,3 +126,27 @@ func TestAnyTenantTextIsCountedAndStaysText(t *testing.T) {
 		t.Errorf("the CSV is\n%s", got)
 	}
 }
+
+func TestPageOfASeriesHasPointsAndRollupsOfTheSameHours(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, rigOptions{})
+	r.tenant("a", "")
+	for _, at := range []string{"2026-03-10T13:00:00Z", "2026-03-10T16:00:00Z"} {
+		r.clock.set(at)
+		r.check("cost=1", "tenant=a")
+	}
+	r.settle()
+	r.column(`INSERT INTO rollups (tenant, period, start, node_id, agent_type, meters, jobs, succeeded, failed)
+		SELECT 'a', 'hourly', timestamptz '2026-03-10T00:00:00Z' + hour * interval '1 hour', 'n', 't', '{"gpu_seconds": 1}', hour, 0, 0
+		FROM generate_series(12, 15) hour RETURNING tenant`)
+	next := ""
+	for _, want := range []string{`[["2026-03-10T13:00:00Z"],[12,13]]`, `[[],[14,15]]`, `[["2026-03-10T16:00:00Z"],[]]`} {
+		page := r.admin("GET /v1/usage/hourly?tenant=a&page_size=2&page_token="+next, "")
+		r.has(page, "[points.#.start,rollups.#.jobs]", want)
+		next = page.Get("next_page_token").Str
+	}
+	if next != "" {
+		t.Error("the last page has a next one")
+	}
+	r.has(r.admin("GET /v1/usage/hourly?tenant=a&meter=gpu_seconds", ""), "[limit_name,points,rollups.#]", `["",[],4]`)
+}
