@@ -78,7 +78,7 @@ func (e *Event) check() error {
 		}
 	}
 	if e.Job.StartedAt.IsZero() {
-		return errors.New("Job.StartedAt is required") //nolint:staticcheck // A field's name.
+		return errors.New("Job.StartedAt is required")
 	}
 	if !slices.Contains([]string{"running", "succeeded", "failed", "canceled"}, e.Job.Status) {
 		return fmt.Errorf("the status %q is not running, succeeded, failed or canceled", e.Job.Status)
