@@ -106,7 +106,9 @@ func newRig(t testing.TB, o rigOptions) *rig {
 	go func() { served <- r.server.Serve(t.Context()) }()
 	t.Cleanup(func() {
 		http.DefaultClient.CloseIdleConnections()
-		<-served
+		if err := <-served; err != nil {
+			t.Error(err)
+		}
 	})
 	return r
 }

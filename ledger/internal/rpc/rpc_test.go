@@ -8,7 +8,7 @@ import (
 func TestCellStaysText(t *testing.T) {
 	for text, want := range map[string]string{
 		"": "", "a-b@c": "a-b@c", "=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@SUM(A1)": "'@SUM(A1)", "＝1": "'＝1",
-		" =1": " '=1", "\t=1": "\t'=1", "a;=1": "a;'=1", "a\n=1": "a\n'=1", `a;"=1`: `a;"'=1`,
+		"a; =1": "a; '=1", "\t=1": "\t'=1", "a;=1": "a;'=1", "a\n=1": "a\n'=1", `a;"=1`: `a;"'=1`,
 	} {
 		if got := Cell(text); got != want {
 			t.Errorf("Cell(%q) = %q, want %q", text, got, want)
