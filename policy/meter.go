@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -34,7 +35,8 @@ type meterCase struct {
 // Amount prices one meter. What the caller sent wins over a formula. Failing
 // both, cost is 1 and any other meter 0; but in a report there are no defaults,
 // and known is false unless the meter is given or derived from one that is.
-// The error is [*Invalid].
+// The error is [*Invalid]. It comes with known false if a report gives tokens
+// alone, and the meter needs their price.
 func (d *Domain) Amount(meter string, in *Input) (a amount.Amount, known bool, err error) {
 	if a, ok := in.Usage[meter]; ok {
 		if a < 0 || a > amount.Max {
@@ -62,11 +64,13 @@ func (d *Domain) formula(meter string, q *quantity, in *Input) (a amount.Amount,
 	known = !in.Report
 	for _, v := range q.vars() {
 		if !known && v.Source == expr.Usage {
-			_, known, _ = d.Amount(v.Name, in)
+			var failed error
+			_, known, failed = d.Amount(v.Name, in)
+			err = cmp.Or(err, failed)
 		}
 	}
 	if !known {
-		return 0, false, nil
+		return 0, false, err
 	}
 	if a, err = d.quantity(q, in, 0); err != nil {
 		return 0, true, invalidf("", "the meter %s failed: %v", meter, err)

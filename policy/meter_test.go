@@ -71,6 +71,7 @@ prices:
   big-mini*: {input: 0.15, output: 0.6}`
 
 func TestAmount(t *testing.T) {
+	const tokensAlone = "tokens alone cannot be priced: send input_tokens and output_tokens"
 	d := domain(t, priced)
 	for _, tc := range []struct{ meter, request, usage, check, report string }{
 		{"cost", "", "", "1", "unknown"},
@@ -91,7 +92,9 @@ func TestAmount(t *testing.T) {
 		{"spend", "model=other", "input_tokens=0", `invalid: the model "other" has no price`, "0"},
 		{"spend", "model=BIG", "input_tokens=1", `invalid: the model "BIG" has no price`, `invalid: the model "BIG" has no price`},
 		{"spend", "", "input_tokens=1", "invalid: tokens cannot be priced without a model", "invalid: tokens cannot be priced without a model"},
-		{"spend", "model=big", "tokens=9", "invalid: tokens alone cannot be priced: send input_tokens and output_tokens", "unknown"},
+		{"spend", "model=big", "tokens=9", "invalid: " + tokensAlone, "invalid: " + tokensAlone},
+		{"spend", "model=big", "tokens=9 input_tokens=0", "invalid: " + tokensAlone, "invalid: " + tokensAlone},
+		{"credits", "model=big", "tokens=9", "invalid: the meter credits failed: " + tokensAlone, "invalid: " + tokensAlone},
 		{"spend", "model=big", "cached_input_tokens=8", "invalid: cached_input_tokens is more than input_tokens, of which it is a part", "0.00001"},
 		{"credits", "model=big", "output_tokens=1000", "1", "1"},
 		{"credits", "model=big", "gpu=1", "0", "unknown"},
@@ -99,7 +102,7 @@ func TestAmount(t *testing.T) {
 		for report, want := range map[bool]string{false: tc.check, true: tc.report} {
 			a, known, err := d.Amount(tc.meter, &policy.Input{Attributes: attrs(tc.request), Usage: amounts(t, tc.usage), Report: report})
 			got := outcome(a, err)
-			if !known {
+			if !known && err == nil {
 				got = "unknown"
 			}
 			if got != want {

@@ -24,6 +24,8 @@ func (d *Domain) fromTokens(meter string, in *Input) (a amount.Amount, known boo
 		known = known || given && (meter == meterSpend || name != meterCached)
 	}
 	switch n := (tokenCounts{parts[0], parts[1], parts[2]}); {
+	case meter == meterSpend && n == tokenCounts{} && in.Usage[meterTokens] > 0:
+		return 0, known, invalidf("", "tokens alone cannot be priced: send input_tokens and output_tokens")
 	case !known:
 		return 0, false, nil
 	case meter == meterTokens:
@@ -37,13 +39,8 @@ func (d *Domain) fromTokens(meter string, in *Input) (a amount.Amount, known boo
 func (d *Domain) spend(n tokenCounts, in *Input) (amount.Amount, error) {
 	model, none := in.Attributes.Get(attrModel), n == tokenCounts{}
 	// A report is priced as well as it can be, since the work has happened.
-	if !in.Report {
-		if none && in.Usage[meterTokens] > 0 {
-			return 0, invalidf("", "tokens alone cannot be priced: send input_tokens and output_tokens")
-		}
-		if n.cached > n.input {
-			return 0, invalidf("", "cached_input_tokens is more than input_tokens, of which it is a part")
-		}
+	if !in.Report && n.cached > n.input {
+		return 0, invalidf("", "cached_input_tokens is more than input_tokens, of which it is a part")
 	}
 	if none && (model == "" || in.Report) {
 		return 0, nil

@@ -159,6 +159,32 @@ func TestSettledInputReplacesItsCachedPart(t *testing.T) {
 	r.expectReport(&ratelimit.Report{Reservation: d.Reservation, Usage: usage("input_tokens=500000")}, "spend:1 calls:1")
 }
 
+func TestASettlementCorrectsMetersDerivedFromAnEstimate(t *testing.T) {
+	r := newRig(t, `
+domain: d
+meters: {credits: usage.tokens * 2}
+limits: [{name: credits, meter: credits, quota: 1000, per: day}]`)
+	d := r.expect(reserve("| tokens=100"), "allow credits:200")
+	r.expectReport(&ratelimit.Report{Reservation: d.Reservation, Usage: usage("input_tokens=300 output_tokens=100")}, "credits:800")
+}
+
+func TestTokensAloneAreNeverFree(t *testing.T) {
+	r := newRig(t, budget)
+	estimated := r.expect(reserve("team=a model=large | spend=2"), "allow spend:2 calls:1")
+	r.expectReport(&ratelimit.Report{Reservation: estimated.Reservation, Usage: usage("tokens=9")}, "spend:2 calls:1")
+
+	unestimated := r.expect(reserve("team=a model=large"), "allow spend:2 calls:2")
+	for _, report := range []*ratelimit.Report{
+		{Attributes: attrs("team=a model=large"), Usage: usage("tokens=9")},
+		{Reservation: unestimated.Reservation, Usage: usage("tokens=9")},
+	} {
+		if _, err := r.Report(t.Context(), report); !errors.Is(err, ratelimit.ErrInvalid) || !strings.Contains(err.Error(), "tokens alone") {
+			t.Errorf("got %v, want ErrInvalid for tokens alone", err)
+		}
+	}
+	r.expectReport(&ratelimit.Report{Reservation: unestimated.Reservation, Usage: usage("input_tokens=500000")}, "spend:3 calls:2")
+}
+
 func TestParallelReservationsDoNotOvershoot(t *testing.T) {
 	onEachStore(t, budget, func(t *testing.T, r *rig) {
 		replicas := []*rig{r, r.replica(budget, true)}

@@ -149,18 +149,25 @@ func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amo
 	for _, a := range s.Attributes {
 		in.Attributes = append(in.Attributes, policy.Attribute{Name: a[0], Value: a[1]})
 	}
-	if _, named, err := c.domain.Amount(it.Meter, &in); !named && err == nil {
-		return 0, nil
+	if _, named, err := c.domain.Amount(it.Meter, &in); !named {
+		if it.Amount > 0 {
+			err = nil // what cannot be priced is not free: the estimate stands for it
+		}
+		return 0, err
 	}
-	// What the report leaves out keeps its estimate, but for an estimate of this
-	// very meter, which would hide the amount that the report derives.
-	in.Usage = make(Usage, len(s.Usage)+len(usage))
-	maps.Copy(in.Usage, s.Usage)
-	delete(in.Usage, it.Meter)
+	// What the report leaves out keeps its estimate, but for an estimate of a
+	// meter that the report derives, which would hide the real amount.
+	merged := make(Usage, len(s.Usage)+len(usage))
+	for meter, estimate := range s.Usage {
+		if _, derived, _ := c.domain.Amount(meter, &in); !derived {
+			merged[meter] = estimate
+		}
+	}
 	if _, named := usage["input_tokens"]; named {
-		delete(in.Usage, "cached_input_tokens") // a part of the estimated input, not of the real one
+		delete(merged, "cached_input_tokens") // a part of the estimated input, not of the real one
 	}
-	maps.Copy(in.Usage, usage)
+	maps.Copy(merged, usage)
+	in.Usage = merged
 	used, _, err := c.domain.Amount(it.Meter, &in)
 	if err != nil {
 		return 0, err
