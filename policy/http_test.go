@@ -162,6 +162,29 @@ func TestAccessKeyAttributes(t *testing.T) {
 	}
 }
 
+func TestATenantsScopeMayBeInTheBody(t *testing.T) {
+	d := domain(t, "plans: [{name: a}]\nattributes: {scope: {body: model}}")
+	if !d.NeedsBody() || !d.MayNeedBody(nil) {
+		t.Error("the body is not asked for, so no scoped budget would match")
+	}
+	if _, err := d.FromHTTP(&policy.HTTPRequest{Body: []byte(`{"model": "small", "model": "big"}`)}); err == nil {
+		t.Error("an unreadable scope passed for an absent one")
+	}
+}
+
+func TestAPrivatePathIsPrivateAsSentToo(t *testing.T) {
+	d := domain(t, "private: [path]\nplans: [{name: a}]\nbypass: [{path: /a, tenant: t}]")
+	prepared, err := d.Prepare(attrs("path=//secret"), nil)
+	if err != nil || len(prepared) != 2 {
+		t.Fatalf("got %v, %v; want the path twice", prepared, err)
+	}
+	for _, a := range prepared {
+		if !slices.Contains(d.Private, a.Name) {
+			t.Errorf("%s would be logged as %s", a.Name, a.Value)
+		}
+	}
+}
+
 func TestPrepare(t *testing.T) {
 	d := domain(t, `attributes:
   tier: {claim: tier, type: number, default: 333}

@@ -102,6 +102,9 @@ func (d *Domain) link() {
 	if d.hasTenants() {
 		d.linkTenants()
 	}
+	if d.bypass.latePath && slices.Contains(d.Private, attrPath) {
+		d.Private = append(d.Private, attrSentPath)
+	}
 	for _, name := range slices.Sorted(maps.Keys(d.attributes)) {
 		a := d.attributes[name]
 		if a.changes() {
@@ -113,9 +116,13 @@ func (d *Domain) link() {
 	}
 }
 
-// linkTenants provides for tenants' own limits, which may be on any meter.
+// linkTenants provides for tenants' own limits, which may be on any meter,
+// and for what keys, plans and budgets look at, which may be in the body.
 func (d *Domain) linkTenants() {
 	r := newReads()
+	for _, name := range accountAttributes {
+		r.attributes[name] = name != attrModel // which only a price depends on
+	}
 	for name := range d.meters {
 		d.addMeter(r, name)
 	}
