@@ -2,6 +2,7 @@ package extproc
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -39,7 +40,12 @@ func (x *exchange) check(ctx context.Context, place *hold.Place) (*llm.Request, 
 		return nil, nil
 	}
 	// A check that a hang-up cut short might be charged, with nothing to settle it by.
-	if x.decision, err = engine.Check(context.WithoutCancel(ctx), request); err != nil {
+	switch x.decision, err = engine.Check(context.WithoutCancel(ctx), request); {
+	case errors.Is(err, ratelimit.ErrInvalid):
+		// What a client made too large is denied. As an error of the call, it would pass wherever Envoy fails open.
+		x.decision = engine.Refuse(x.domain, err)
+		return nil, nil
+	case err != nil:
 		return nil, err
 	}
 	x.tab = openTab(request, x.decision)
