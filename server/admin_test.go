@@ -71,6 +71,11 @@ func TestPrivateKeysStayHashed(t *testing.T) {
 	if shown := busiest.body + listed.body + r.log.String(); strings.Contains(shown, "example.com") {
 		t.Errorf("a private value is in:\n%s", shown)
 	}
+	for hash, want := range map[string]int{busiest.Get("keys.0.key.email").Str: 1, listed.Get("custom_sizes.0.key.email").Str: 2} {
+		if got := strings.Count(r.log.String(), hash); got != want {
+			t.Errorf("the log has %q, as it is listed, %d times, want %d", hash, got, want)
+		}
+	}
 	for _, change := range []string{"reset a counter", "set a custom size", "cleared a custom size"} {
 		if !strings.Contains(r.log.String(), change) {
 			t.Errorf("the log lacks %q", change)

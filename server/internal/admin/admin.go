@@ -4,6 +4,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"regexp"
 	"strconv"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -116,6 +117,9 @@ func (s *Service) ListBusiestKeys(ctx context.Context, in *pb.ListBusiestKeysReq
 	return out, nil
 }
 
+// hashed matches a value that is a hash already. Hashed again, it would match no listing.
+var hashed = regexp.MustCompile(`^hashed:[0-9a-f]{32}$`)
+
 // audit logs a change. The request may have left the domain out, so the key is
 // hashed wherever any domain would hash it.
 func (s *Service) audit(ctx context.Context, what string, c ratelimit.Counter, more ...any) {
@@ -125,7 +129,7 @@ func (s *Service) audit(ctx context.Context, what string, c ratelimit.Counter, m
 			continue
 		}
 		for _, a := range s.Engine.Redact(d, c.Key) {
-			if a.Value != c.Key.Get(a.Name) {
+			if sent := c.Key.Get(a.Name); a.Value != sent && !hashed.MatchString(sent) {
 				key[a.Name] = a.Value
 			}
 		}
