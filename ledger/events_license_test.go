@@ -121,11 +121,11 @@ func TestAnExpiringLicenseAlertsAtEachStage(t *testing.T) {
 	s.post(activateRoute, s.issue("vendor", func(l *license.License) { l.Features = []string{"sso"} }))
 	s.wantAlerts("east", "")
 	for i, stage := range []struct {
-		days     time.Duration
+		days     int
 		severity string
 	}{{61, "info"}, {23, "warn"}, {6, "error"}} {
 		s.wantAllowed(true, sso)
-		s.pass(stage.days * 24 * time.Hour)
+		s.pass(time.Duration(stage.days) * 24 * time.Hour)
 		s.restart()
 		testenv.Eventually(t, "an alert for each tenant", func() bool { return s.count("alerts") >= 2*(i+1) })
 		if _, alerts := s.alerts("east"); len(alerts) != i+1 || alerts[i].GetCode() != "LICENSE_EXPIRING" || alerts[i].GetSeverity() != stage.severity {
