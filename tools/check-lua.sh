@@ -1,19 +1,27 @@
 #!/usr/bin/env bash
-# Lints the Redis scripts. The decision script's parts share locals, so they are checked
-# joined, as the store sends them. A file that starts with #! stands alone.
+# Lints the Redis scripts. A file that starts with #! is a script; the others share its
+# locals, so they are checked where it includes them, as the store sends it.
 set -euo pipefail
 
 dir=store/redis/lua
-whole=() parts=()
-for file in "$dir"/*.lua; do
-  case $file:$(head -c 2 "$file") in
-    */begin.lua:* | */decide.lua:*) ;;
-    *:'#!') whole+=("$file") ;;
-    *) parts+=("$file") ;;
-  esac
-done
+out=bin/lua
 
-luacheck --quiet --no-color "${whole[@]}"
-mkdir -p bin
-cat "$dir/begin.lua" "${parts[@]}" "$dir/decide.lua" >bin/decision.lua
-luacheck --quiet --no-color bin/decision.lua
+join() {
+  local line
+  while IFS= read -r line; do
+    if [[ $line =~ ^\ *--include\ ([a-z]+) ]]; then
+      join "$dir/${BASH_REMATCH[1]}.lua"
+    else
+      printf '%s\n' "$line"
+    fi
+  done <"$1"
+}
+
+rm -rf "$out"
+mkdir -p "$out"
+for file in "$dir"/*.lua; do
+  if [[ $(head -c 2 "$file") == '#!' ]]; then
+    join "$file" >"$out/${file##*/}"
+  fi
+done
+luacheck --quiet --no-color "$out"/*.lua
