@@ -43,7 +43,7 @@ bench: build ## Measure decisions a second on Redis, beside a server that does n
 
 .PHONY: test
 test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) $(WEB) ## Install what the tests need, and run them all
-	@tools/need.sh gcc redis-server postgres chromium promtool
+	@tools/need.sh gcc git curl jq openssl redis-server postgres chromium promtool
 	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(MODULES)
 	$(WITH_NODE) node --test --test-concurrency=1 'e2e/browser/*.test.js'
 

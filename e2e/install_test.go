@@ -63,9 +63,11 @@ func TestInstallFromAGitURL(t *testing.T) {
 	}
 
 	// A module cache of its own, fed from the machine's, so that no made-up release is left in that.
+	// The machine's proxy follows, since go install reads go.mod files that no build has fetched.
 	downloads := filepath.Join(installRun(t, root, nil, "go", "env", "GOMODCACHE"), "cache", "download")
+	proxies := "file://" + downloads + "," + installRun(t, root, nil, "go", "env", "GOPROXY")
 	installRun(t, dir, append(git,
-		"GOMODCACHE="+filepath.Join(dir, "modules"), "GOPROXY=file://"+downloads, "GONOPROXY="+module, "GOSUMDB=off",
+		"GOMODCACHE="+filepath.Join(dir, "modules"), "GOPROXY="+proxies, "GONOPROXY="+module, "GOSUMDB=off",
 		"GOBIN="+dir, "GOFLAGS=-trimpath -modcacherw", "CGO_ENABLED=0", "GOTOOLCHAIN=local",
 	), filepath.Join(installRun(t, root, nil, "go", "env", "GOROOT"), "bin", "go"), "install", module+"/cmd/quotaweir@v0.1.0")
 	installServesTheReadme(t, filepath.Join(dir, "quotaweir"), "v0.1.0")

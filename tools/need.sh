@@ -6,6 +6,7 @@ set -euo pipefail
 have() {
   case $1 in
     postgres) command -v postgres || compgen -G '/usr/lib/postgresql/*/bin/postgres' ;;
+    gcc) gcc -E - <<<'#include <stdlib.h>' ;;
     venv) python3 -c 'import ensurepip, venv' ;;
     *) command -v "$1" ;;
   esac >/dev/null 2>&1
@@ -14,6 +15,8 @@ have() {
 package() {
   case $1 in
     postgres) echo postgresql ;;
+    # The race detector needs the C headers, which gcc only recommends.
+    gcc) echo gcc libc6-dev ;;
     venv) echo python3-venv ;;
     luacheck) echo lua-check ;;
     # Debian 13 gave promtool a package of its own.
@@ -39,6 +42,7 @@ echo "Installing with apt-get: ${missing[*]}"
 "${apt[@]}" update
 packages=()
 for program in "${missing[@]}"; do
-  packages+=("$(package "$program")")
+  read -ra names <<<"$(package "$program")"
+  packages+=("${names[@]}")
 done
 "${apt[@]}" install -y --no-install-recommends "${packages[@]}" >/dev/null
