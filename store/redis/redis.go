@@ -24,8 +24,8 @@ import (
 const (
 	// DefaultTimeout is the timeout of a store whose [Options] name none.
 	DefaultTimeout = 100 * time.Millisecond
-	// DefaultPrefix starts the keys of a store whose [Options] and URL name no prefix.
-	DefaultPrefix = "qw:"
+
+	defaultPrefix = "qw:"
 )
 
 // Options configure a store. Only URL is required.
@@ -45,6 +45,7 @@ type Options struct {
 	// five seconds a step, or Timeout if that is longer. 0 means [DefaultTimeout].
 	Timeout time.Duration
 	// Prefix starts every key, and may hold no brace. It replaces the URL's.
+	// With neither, it is "qw:".
 	Prefix string
 	// TLS turns TLS on whatever the scheme. The URL's parameters add to it.
 	TLS *tls.Config
@@ -89,7 +90,7 @@ func Open(o Options) (*Store, error) {
 	}
 	s := &Store{
 		endpoint: e,
-		prefix:   cmp.Or(o.Prefix, e.query.Get("prefix"), DefaultPrefix),
+		prefix:   cmp.Or(o.Prefix, e.query.Get("prefix"), defaultPrefix),
 		timeout:  cmp.Or(o.Timeout, DefaultTimeout),
 		clock:    o.Clock,
 		opened:   time.Now(),
