@@ -7,6 +7,9 @@ import (
 	"testing"
 
 	monitoringv1 "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
+	"google.golang.org/protobuf/encoding/protojson"
+	mesh "istio.io/api/mesh/v1alpha1"
+	networking "istio.io/api/networking/v1alpha3"
 	security "istio.io/api/security/v1beta1"
 	appsv1 "k8s.io/api/apps/v1"
 	autoscalingv2 "k8s.io/api/autoscaling/v2"
@@ -89,6 +92,30 @@ func TestAWaypointGetsNoEnvoyFilter(t *testing.T) {
 	}
 }
 
+func TestRLSSendsTheDefaultHeaderOfAccessKeys(t *testing.T) {
+	t.Parallel()
+	for _, keys := range []string{"{}", "{required: true}"} {
+		r := render(t, `{policy: "{domain: d, access_keys: `+keys+`}", istio: {attach: rls, selector: {app: a}, context: GATEWAY}}`)
+		if filter := all[networking.EnvoyFilter](r)[0].String(); !strings.Contains(filter, `"x-access-key"`) {
+			t.Errorf("access_keys: %s gives %s", keys, filter)
+		}
+	}
+}
+
+func TestTheNotesGiveExtProcItsRuntimeFlag(t *testing.T) {
+	t.Parallel()
+	r := render(t, `istio: {attach: ext_proc, selector: {app: a}, context: GATEWAY}`)
+	_, annotation, _ := strings.Cut(r.notes, "proxy.istio.io/config: ")
+	var config mesh.ProxyConfig
+	must(t, protojson.Unmarshal([]byte(strings.Trim(annotation, "'\n")), &config))
+	for flag, value := range config.GetRuntimeValues() {
+		if strings.Contains(testenv.Read(t, "examples/budgets/envoy.yaml"), "{"+flag+": "+value+"}") {
+			return
+		}
+	}
+	t.Errorf("the notes lack the flag of the budgets example: %s", r.notes)
+}
+
 func TestBadValuesAreRefusedWithTheCause(t *testing.T) {
 	t.Parallel()
 	const gateway = "selector: {app: a}, context: GATEWAY"
@@ -112,6 +139,8 @@ func TestBadValuesAreRefusedWithTheCause(t *testing.T) {
 		`istio: {attach: ext_authz, domain: shop, ` + gateway + `}`:                                         "give the policy hosts",
 		`{tls: {secretName: tls}, istio: {attach: rls, ` + gateway + `}}`:                                   "mutual TLS",
 		`{policy: "{domain: d, attributes: {tier: {claim: tier}}}", istio: {attach: rls, ` + gateway + `}}`: "attribute tier",
+		`{policy: "{domain: d, limits: [{key: [token]}]}", istio: {attach: rls, ` + gateway + `}}`:          "attribute token",
+		`{policy: "{domain: d, limits: [{match: {model: a}}]}", istio: {attach: rls, ` + gateway + `}}`:     "attribute model",
 	} {
 		if _, err := dryRun(t, testenv.Path(t, "charts/quotaweir"), values); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", values, err, want)

@@ -1,3 +1,8 @@
+{{/* The proxy's setting that no EnvoyFilter can make. Without it, Envoy 1.36 keeps its own 503s from ext_proc. */}}
+{{- define "quotaweir.extProcAnnotation" -}}
+proxy.istio.io/config: '{"runtimeValues": {"envoy.reloadable_features.skip_ext_proc_on_local_reply": "false"}}'
+{{- end }}
+
 {{- define "quotaweir.extProcPatches" -}}
 {{- $istio := .Values.istio -}}
 - applyTo: LISTENER

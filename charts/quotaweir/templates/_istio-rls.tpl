@@ -26,8 +26,8 @@
 {{- end }}
 {{- $headers := dict "method" ":method" "host" ":authority" "path" ":path" "size" "content-length" }}
 {{- $queries := dict }}
-{{- with .access_keys }}
-{{- $_ := merge $headers (dict "access_key" .header "origin" "origin") }}
+{{- if kindIs "map" .access_keys }}
+{{- $_ := merge $headers (dict "access_key" (.access_keys.header | default "x-access-key") "origin" "origin") }}
 {{- end }}
 {{- range $name, $source := .attributes }}
 {{- $source = $source | default dict }}
@@ -37,6 +37,14 @@
 {{- $_ := set $headers $name $source.header }}
 {{- else if $source.query }}
 {{- $_ := set $queries $name $source.query }}
+{{- end }}
+{{- end }}
+{{- range $limit := .limits }}
+{{- range $name := list "model" "token" }}
+{{- $used := or (regexMatch (printf `\b%s\b` $name) (toJson (list $limit.key $limit.when))) (contains (printf `"%s":` $name) (toJson $limit.match)) }}
+{{- if and $used (not (hasKey $headers $name)) (not (hasKey $queries $name)) }}
+{{- fail (printf "the chart cannot make the rate-limit filter send the attribute %s: %s" $name $advice) }}
+{{- end }}
 {{- end }}
 {{- end }}
 {{- $slots := contains `"concurrency":` (toJson .limits) -}}
