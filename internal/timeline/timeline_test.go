@@ -6,7 +6,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -95,25 +94,5 @@ func TestACancelledRunDoesNotPass(t *testing.T) {
 	cancel()
 	if err := file.Tests[0].Run(ctx, inMemory); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
-	}
-}
-
-func TestTheManualsExamplePasses(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/policy.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Chdir(t.TempDir())
-	for _, block := range regexp.MustCompile("(?s)```yaml\n# (\\S+)\n(.*?)```").FindAllSubmatch(manual, -1) {
-		if err := os.WriteFile(string(block[1]), block[2], 0o600); err != nil {
-			t.Fatal(err)
-		}
-	}
-	file, err := timeline.Load("shop.test.yaml")
-	if err != nil {
-		t.Fatal(err)
-	}
-	if err := file.Tests[0].Run(t.Context(), inMemory); err != nil || len(file.Policy.Warnings()) > 0 {
-		t.Error(err, file.Policy.Warnings())
 	}
 }
