@@ -87,6 +87,29 @@ func TestRecordedUsage(t *testing.T) {
 	})
 }
 
+func TestARowNeverStraddlesTheTenantsMidnight(t *testing.T) {
+	r := newRig(t, projects)
+	r.publish(&account.Tenant{ID: "acme", Timezone: "Asia/Kolkata"}, map[string]*account.Key{"s": {ID: "k1"}})
+	r.pass(6*time.Hour + 29*time.Minute)
+	r.check("access_key=s", "allow units:1")
+	r.pass(2 * time.Minute)
+	r.check("access_key=s", "allow units:2")
+	batches, err := r.store.Drain(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	var starts []string
+	for _, batch := range batches {
+		for _, row := range batch.Rows {
+			n, _ := tally.Parse(row.Name)
+			starts = append(starts, n.At.Format(time.TimeOnly))
+		}
+	}
+	if slices.Sort(starts); !slices.Equal(starts, []string{"18:00:00", "18:30:00"}) {
+		t.Errorf("rows start at %v UTC, want 18:00 and 18:30", starts)
+	}
+}
+
 func drain(t *testing.T, backlog store.Backlog) (rows []string) {
 	t.Helper()
 	batches, err := backlog.Drain(t.Context())

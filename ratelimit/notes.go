@@ -26,6 +26,14 @@ func (c *call) tallyName(kind tally.Kind, it *item) tally.Name {
 		Kind: kind, Domain: c.counterDomain(it), Tenant: text(attrTenant), KeyID: text(attrKeyID),
 		Limit: it.Name, Meter: it.Meter, At: hourOf(c.at),
 	}
+	if tenant := c.subjects[it.Subject].tenant; tenant != nil {
+		// In a zone such as Asia/Kolkata, the tenant's day begins within an hour.
+		const day = 24 * 60 * 60
+		_, offset := c.at.In(tenant.BillingCycle.Anchor.Location()).Zone()
+		if midnight := c.at.Unix() - (c.at.Unix()+int64(offset))%day; midnight > n.At.Unix() {
+			n.At = time.Unix(midnight, 0).UTC()
+		}
+	}
 	if it.Shape == policy.Quota && it.Start.After(n.At) && it.End.Sub(it.Start) >= time.Hour {
 		n.At = it.Start.UTC()
 	}

@@ -33,8 +33,8 @@ type Name struct {
 	Kind Kind
 	// Domain is empty for a tenant's own limit.
 	Domain, Tenant, KeyID, Limit, Meter string
-	// At is the start of the hour, or of the limit's window if that is later, so
-	// that no row straddles two windows.
+	// At is the start of the hour, or of the limit's window or the tenant's day
+	// if that is later, so that no row straddles two of them.
 	At time.Time
 
 	// The counter behind a Usage row, so that it can be restored. CounterKind
