@@ -39,6 +39,7 @@ fi
 apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
 ((EUID == 0)) || apt=(sudo "${apt[@]}")
 echo "Installing with apt-get: ${missing[*]}"
+echo "Debian starts the servers among them as services. The tests do not use those, so you may disable them."
 "${apt[@]}" update
 packages=()
 for program in "${missing[@]}"; do
