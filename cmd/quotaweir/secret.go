@@ -6,11 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/quotaweir/quotaweir/internal/textfile"
 )
 
 // secret is a pair of flags: --<flag> with the value, or --<flag>-file with its path.
@@ -44,7 +45,7 @@ func (s secret) watch(ctx context.Context, log *slog.Logger) (func() string, err
 }
 
 func parseSecret(files [][]byte) (string, error) {
-	value := strings.TrimSpace(strings.TrimPrefix(string(files[0]), "\uFEFF"))
+	value := strings.TrimSpace(string(files[0]))
 	switch {
 	case value == "":
 		return "", errors.New("the file is empty")
@@ -104,7 +105,7 @@ func readFiles(paths []string) ([][]byte, error) {
 	files := make([][]byte, len(paths))
 	for i, path := range paths {
 		var err error
-		if files[i], err = os.ReadFile(path); err != nil {
+		if files[i], err = textfile.Read(path); err != nil {
 			return nil, err
 		}
 	}

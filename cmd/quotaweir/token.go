@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/internal/jwtkeys"
+	"github.com/quotaweir/quotaweir/internal/textfile"
 	"github.com/quotaweir/quotaweir/internal/yamldoc"
 )
 
@@ -61,7 +62,7 @@ func (c *tokenIssueCmd) Run(std streams) error {
 	if err != nil {
 		return err
 	}
-	key, err := os.ReadFile(c.Key)
+	key, err := textfile.Read(c.Key)
 	if err != nil {
 		return err
 	}

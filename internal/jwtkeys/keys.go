@@ -17,6 +17,8 @@ import (
 	"strings"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/quotaweir/quotaweir/internal/textfile"
 )
 
 const minRSABits = 2048
@@ -33,7 +35,7 @@ var errPrivate = errors.New("it holds a private or secret key: give only the pub
 
 // Parse reads PEM public keys and certificates, or a JWKS. It returns at least one key.
 func Parse(pemOrJWKS []byte) ([]Key, error) {
-	data := bytes.TrimSpace(bytes.TrimPrefix(pemOrJWKS, []byte("\ufeff")))
+	data := bytes.TrimSpace(textfile.Decode(pemOrJWKS))
 	if bytes.HasPrefix(data, []byte("{")) {
 		return parseJWKS(data)
 	}

@@ -8,12 +8,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/quotaweir/quotaweir/internal/textfile"
 )
 
 // connectTimeout bounds a dial, a probe, and a question about the topology.
@@ -67,7 +68,7 @@ func (e *endpoint) setTLS(base *tls.Config) error {
 		e.tls.ServerName = name
 	}
 	if ca != "" {
-		pem, err := os.ReadFile(ca)
+		pem, err := textfile.Read(ca)
 		if err != nil {
 			return fmt.Errorf("ca_file: %w", err)
 		}
@@ -80,7 +81,7 @@ func (e *endpoint) setTLS(base *tls.Config) error {
 	}
 	// Each new connection reads the files, so a renewed certificate needs no restart.
 	e.tls.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-		pair, err := tls.LoadX509KeyPair(cert, key)
+		pair, err := loadKeyPair(cert, key)
 		if err != nil {
 			return nil, fmt.Errorf("cert_file and key_file: %w", err)
 		}
@@ -145,4 +146,16 @@ func (e *endpoint) describe(addr string, err error) error {
 		return fmt.Errorf("redis at %s: %s", addr, text)
 	}
 	return fmt.Errorf("redis at %s: %w", addr, err)
+}
+
+func loadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
+	cert, err := textfile.Read(certFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := textfile.Read(keyFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
 }
