@@ -61,7 +61,8 @@ function actions(session, s, changed, planChanged) {
   /** @param {string} verb */
   const answer = (verb) => post(`suggestions/${encodeURIComponent(s.suggestion_id)}:${verb}`, { tenant: s.tenant });
   const move = async () => {
-    const act = () => answer("accept").then(() => send("PATCH", `tenants/${encodeURIComponent(s.tenant)}`, { plan: s.target_plan }));
+    // The plan goes first: if the move fails, the suggestion must stay open.
+    const act = () => send("PATCH", `tenants/${encodeURIComponent(s.tenant)}`, { plan: s.target_plan }).then(() => answer("accept"));
     if (await ask(`Move ${s.tenant} to ${s.target_plan}?`, "Move", [h("p", {}, "The new plan applies at once, and usage so far is kept.")], act)) {
       announce(`${s.tenant} is on the plan ${s.target_plan}.`);
       planChanged();

@@ -64,11 +64,14 @@ export async function list(path, field, query = {}) {
 /** Finds out whose token this is. @returns {Promise<Session>} */
 export async function signIn() {
   // A tenant's token is known only to the ledger, and the admin token also without one.
-  /** @type {Caller | undefined} */
-  const caller = await get("whoami").catch(() => undefined);
-  if (caller) return { ...caller, ledger: true };
+  /** @type {Caller | ApiError} */
+  const caller = await get("whoami").catch((error) => error);
+  if (!(caller instanceof ApiError)) return { ...caller, ledger: true };
   /** @type {Overview} */
-  const overview = await get("admin/overview");
+  const overview = await get("admin/overview").catch((error) => {
+    // While the ledger is down, a tenant's token is unchecked and not wrong.
+    throw caller.status === 503 ? caller : error;
+  });
   return { admin: true, ledger: overview.ledger, tenant: "", scopes: [] };
 }
 

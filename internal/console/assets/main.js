@@ -57,7 +57,7 @@ async function enter() {
   try {
     session = await signIn();
   } catch (error) {
-    if (error instanceof ApiError && error.status !== 0) token.clear();
+    if (error instanceof ApiError && error.status !== 0 && error.status !== 503) token.clear();
     throw error;
   }
   route();
