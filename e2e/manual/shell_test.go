@@ -31,6 +31,7 @@ var servers = map[string]string{
 
 var (
 	writtenPort = regexp.MustCompile(`(127\.0\.0\.1:|localhost:|port_value: |--directory \S+ )(\d+)`)
+	reachesOut  = regexp.MustCompile(`\b(kubectl|istioctl|docker|systemctl|sudo|pip|go install|helm (test|uninstall|rollback|repo|push)) `)
 	// Envoy's short timeouts would let a busy machine change a decision.
 	envoyTimeout = regexp.MustCompile(`\b((?:message_)?timeout: )[\d.]+s`)
 )
@@ -148,6 +149,9 @@ func (sh *shell) follow(s step) {
 			sh.serve(sh.adapt(strings.TrimSuffix(command, " &")), port)
 			return
 		}
+	}
+	if reachesOut.MatchString(command) {
+		sh.t.Fatalf("%s\ncould change more than this test's own files: add it to notRun", command)
 	}
 	if !s.checked {
 		command = strings.ReplaceAll(command, "curl -s ", "curl -s --fail-with-body ")
