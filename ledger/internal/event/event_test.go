@@ -100,7 +100,7 @@ func TestFaultsNameTheField(t *testing.T) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
-	for _, field := range strings.Fields(`deployment_id agent.agent_id agent.agent_type node.node_id node.hostname
+	for field := range strings.FieldsSeq(`deployment_id agent.agent_id agent.agent_type node.node_id node.hostname
 		job.job_id job.correlation_id job.ucxl_addr job.started_at job.status metrics`) {
 		check(sample().Set(field, nil).Sign(), field+": is required")
 	}
