@@ -176,7 +176,7 @@ func (q *queued) send(ctx context.Context, c *core.Core, tenant string, refunds 
 			continue
 		}
 		group.Go(func() error {
-			_, err := c.Engine.Report(ctx, &ratelimit.Report{
+			err := deliver(ctx, c, tenant, &ratelimit.Report{
 				Domain: q.Domain, Attributes: r.Attributes(tenant), Usage: r.Usage, At: r.At, Refund: r.Refund, Partial: true,
 				IdempotencyKey: fmt.Sprintf("events:%s:%d", q.ID, i), KeepKey: keepKey,
 			})
