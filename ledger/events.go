@@ -38,7 +38,7 @@ type Licensing struct {
 
 // Retention says how long usage events and their rollups are kept.
 type Retention struct {
-	// EventDays defaults to 30, and RollupMonths to 24.
+	// EventDays defaults to 30 and is at most 34. RollupMonths defaults to 24.
 	EventDays, RollupMonths int
 	// Archive is a folder, or s3://bucket/prefix, for days past EventDays. Without one they stay in PostgreSQL.
 	Archive string
@@ -81,9 +81,10 @@ func installEvents(c *core.Core, config Config) (err error) {
 // installRetention returns how long raw events are kept.
 func installRetention(c *core.Core, r Retention) (keep time.Duration, err error) {
 	days, months := cmp.Or(r.EventDays, 30), cmp.Or(r.RollupMonths, 24)
-	// A replacement takes its event out of the rollups, which must therefore still be there.
-	if days < 1 || days > 366 || months > 1200 || months*28 < days+2 {
-		return 0, errors.New("raw events must be kept from 1 to 366 days, and rollups for longer, up to 1,200 months")
+	// A replacement takes its event out of the rollups and the counters, which must
+	// therefore still be there. The store keeps a recorded window for 35 days.
+	if days < 1 || days > 34 || months > 1200 || months*28 < days+2 {
+		return 0, errors.New("raw events must be kept from 1 to 34 days, and rollups for longer, up to 1,200 months")
 	}
 	var to *archive.Archive
 	if r.Archive != "" {

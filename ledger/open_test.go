@@ -73,6 +73,23 @@ func TestOpenNamesWhatIsWrong(t *testing.T) {
 	}
 }
 
+func TestEventsMayNotOutliveTheirCounters(t *testing.T) {
+	t.Parallel()
+	set, err := policy.Parse("policy.yaml", []byte(rigPolicy))
+	if err != nil {
+		t.Fatal(err)
+	}
+	st := memory.New(memory.Options{})
+	engine, err := ratelimit.New(set, st, ratelimit.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, err = ledger.Open(t.Context(), ledger.Config{Postgres: testenv.PostgresURL(t), Engine: engine, Store: st, Retention: ledger.Retention{EventDays: 35}})
+	if err == nil || !strings.Contains(err.Error(), "from 1 to 34 days") {
+		t.Errorf("got %v, want the bound", err)
+	}
+}
+
 func TestLedgerWaitsForPostgres(t *testing.T) {
 	t.Parallel()
 	postgres := testenv.StartPostgres(t)

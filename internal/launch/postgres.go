@@ -104,7 +104,9 @@ func (p *Postgres) Start() error {
 }
 
 // Stop ends the server at once, as a crash would.
-func (p *Postgres) Stop() error { return p.run("pg_ctl", "stop", "-D", "data", "-m", "immediate", "-w") }
+func (p *Postgres) Stop() error {
+	return p.run("pg_ctl", "stop", "-D", "data", "-m", "immediate", "-w")
+}
 
 // Remove ends the server and deletes its folder.
 func (p *Postgres) Remove() {
