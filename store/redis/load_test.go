@@ -120,9 +120,11 @@ type proxy struct {
 	target atomic.Value // where new connections go
 	// drops is how many of the next decision replies are swallowed, with their connections.
 	drops atomic.Int64
+	// lag is how long each reply is held back, in a benchmark.
+	lag atomic.Int64
 }
 
-func startProxy(t *testing.T, target string) *proxy {
+func startProxy(t testing.TB, target string) *proxy {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
@@ -158,6 +160,7 @@ func (p *proxy) serve(client net.Conn) {
 		if err != nil || buf[0] == '$' && p.drops.Load() > 0 && p.drops.Add(-1) >= 0 {
 			return
 		}
+		time.Sleep(time.Duration(p.lag.Load()))
 		if _, err := client.Write(buf[:n]); err != nil {
 			return
 		}

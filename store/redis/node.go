@@ -120,7 +120,12 @@ func (n *node) refusal(now time.Duration) error {
 // more are waiting, the caller is still the sender.
 func (n *node) sendBatch() (more bool) {
 	n.mu.Lock()
+	// Calls that waited too long are only answered. If they took room in the
+	// batch, an overload would leave little of it for those that can be served.
 	size := 0
+	for now := n.store.now(); size < len(n.queue) && n.store.stale(n.queue[size], now); {
+		size++
+	}
 	for steps := 0; size < len(n.queue) && steps < maxSteps; size++ {
 		steps += n.queue[size].steps()
 	}
