@@ -90,7 +90,7 @@ func TestAnArchivedDayReadsBackAndAFailedUploadDropsNothing(t *testing.T) {
 	s.wantRollups(query, day)
 
 	// A longer retention must not let an archived event count again.
-	s.config.Retention.EventDays = 90
+	s.config.Retention.EventDays = 34
 	s.restart()
 	s.refused(s.tokens["acme"], usageRoute, events[0].Sign(), 400, "archived")
 
