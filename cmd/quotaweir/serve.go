@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"time"
@@ -103,6 +104,7 @@ func (c *serveCmd) Run(signalled context.Context, std streams) error {
 	if err != nil {
 		return err
 	}
+	debug.FreeOSMemory() // an idle process would keep what loading the policy took
 	return s.Serve(signalled)
 }
 
