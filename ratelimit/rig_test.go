@@ -37,15 +37,20 @@ func onEachStore(t *testing.T, policyText string, test func(t *testing.T, r *rig
 	t.Run("memory", func(t *testing.T) { test(t, newRig(t, policyText)) })
 	t.Run("redis", func(t *testing.T) {
 		t.Parallel()
-		r := &rig{t: t, elapsed: new(atomic.Int64)}
-		st, err := redis.Open(redis.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Clock: r.now, Logger: slog.New(slog.DiscardHandler)})
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { _ = st.Close() })
-		r.store = &faultyStore{Store: st}
-		test(t, r.replica(policyText, false))
+		test(t, newRedisRig(t, testenv.StartRedis(t), policyText))
 	})
+}
+
+func newRedisRig(t *testing.T, server *testenv.Redis, policyText string) *rig {
+	t.Helper()
+	r := &rig{t: t, elapsed: new(atomic.Int64)}
+	st, err := redis.Open(redis.Options{URL: server.URL(), Timeout: time.Minute, Clock: r.now, Logger: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = st.Close() })
+	r.store = &faultyStore{Store: st}
+	return r.replica(policyText, false)
 }
 
 func newRig(t *testing.T, policyText string) *rig {
