@@ -17,7 +17,8 @@ import (
 // and again under one Job.CorrelationID: the latest replaces the others.
 type Event struct {
 	// ObservedAt is when the usage counts. If it is zero, that is Job.EndedAt,
-	// and for a job with no end, the moment at which it is reported.
+	// and for a job with no end, the moment at which it is reported. So it is for
+	// a job that ended within the last minute but before the latest running report.
 	ObservedAt time.Time `json:"observed_at,omitzero"`
 	Agent      Agent     `json:"agent"`
 	Node       Node      `json:"node"`

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
@@ -54,6 +55,8 @@ type Reporter struct {
 	opts     ReporterOptions
 	redactor redactor
 	spool    *spool
+	// stamped is when a running job was last given the time, in Unix nanoseconds.
+	stamped atomic.Int64
 
 	// turn is held while a batch is being sent.
 	turn    chan struct{}
@@ -136,8 +139,14 @@ func (r *Reporter) Heartbeat(ctx context.Context, e Event) (*quotaweirv1.CheckQu
 
 func (r *Reporter) encode(e Event) ([]byte, error) {
 	e.Job.Address = r.redactor.redact(e.Job.Address)
-	if e.ObservedAt.IsZero() && e.Job.EndedAt.IsZero() {
-		e.ObservedAt = time.Now().UTC()
+	switch now := time.Now().UTC(); {
+	case !e.ObservedAt.IsZero():
+	case e.Job.EndedAt.IsZero():
+		e.ObservedAt = now
+		r.stamped.Store(now.UnixNano())
+	case now.Sub(e.Job.EndedAt) < time.Minute && e.Job.EndedAt.UnixMicro() <= r.stamped.Load()/1000:
+		// Dated by its end, it could lose to the job's last running report as a duplicate.
+		e.ObservedAt = now
 	}
 	return e.encode(r.opts.Tenant)
 }

@@ -228,3 +228,25 @@ func TestBadEventsAndOptionsAreRefusedAtOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestFinalTotalsAreDatedAfterTheLastRunningReport(t *testing.T) {
+	var r Reporter
+	observedAt := func(endedAgo time.Duration) (at time.Time) {
+		var e Event
+		if endedAgo > 0 {
+			e.Job.EndedAt = time.Now().Add(-endedAgo)
+		}
+		text, err := r.encode(e)
+		if err = errors.Join(err, json.Unmarshal(text, &e)); err != nil {
+			t.Fatal(err)
+		}
+		return e.ObservedAt
+	}
+	running := observedAt(0)
+	if final := observedAt(time.Second); final.Before(running) {
+		t.Errorf("the final report is dated %v, before the running one at %v", final, running)
+	}
+	if old := observedAt(time.Hour); !old.IsZero() {
+		t.Errorf("a job that ended an hour ago is dated %v, want its end", old)
+	}
+}
