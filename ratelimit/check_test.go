@@ -155,6 +155,7 @@ func TestBoundsAreRefusedByName(t *testing.T) {
 		"257 descriptors: at most 256": {Descriptors: make([]ratelimit.Descriptor, 257)},
 		"257 attributes: at most 256":  {Attributes: make(policy.Attributes, 257)},
 		"at most 64 KiB":               {Attributes: attrs("a=" + strings.Repeat("x", 64<<10+1))},
+		"has no name":                  {Usage: ratelimit.Usage{"": amount.One}},
 		`"cost" is -1`:                 {Usage: ratelimit.Usage{"cost": -amount.One}},
 	} {
 		if _, err := r.Check(t.Context(), request); !errors.Is(err, ratelimit.ErrInvalid) || !strings.Contains(err.Error(), cause) {

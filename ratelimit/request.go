@@ -155,6 +155,9 @@ func checkUsage(usage Usage) error {
 		return invalidf("%d meters in usage: at most %d are allowed", len(usage), maxItems)
 	}
 	for meter, a := range usage {
+		if meter == "" {
+			return invalidf("a meter in usage has no name")
+		}
 		if len(meter) > maxValueLen {
 			return invalidf("the name of meter %.64q has %d bytes: at most 64 KiB are allowed", meter, len(meter))
 		}
