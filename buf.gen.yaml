@@ -9,7 +9,7 @@ plugins:
     opt: paths=source_relative
   # The JSON routes stand apart from the messages, so that clients do not link grpc-gateway.
   - local: protoc-gen-grpc-gateway
-    out: internal/gateway
+    out: internal/generated/gateway
     strategy: all
     opt:
       - standalone=true

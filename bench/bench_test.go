@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 // This proves that runs pass their own checks. Its figures mean nothing.

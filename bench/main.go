@@ -16,7 +16,7 @@ import (
 	"os/signal"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 // settings are the flags.

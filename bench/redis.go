@@ -9,7 +9,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/redis"
 )

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 // server is what one run loads.

@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/quotaweir/quotaweir/internal/standin"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/standin"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func budgetsPolicy(t *testing.T) string { return testenv.Read(t, "examples/budgets/budgets.yaml") }

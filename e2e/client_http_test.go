@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/client"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 const guardPolicy = `

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/quotaweir/quotaweir/client"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func TestMiddlewareServesProjectsWithAccessKeys(t *testing.T) {

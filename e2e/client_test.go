@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/quotaweir/quotaweir/client"
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func TestClientReservesSettlesAndReports(t *testing.T) {

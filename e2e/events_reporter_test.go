@@ -11,7 +11,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/client"
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func eventsJob(id string, ended time.Time) client.Event {

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 // procRig is Envoy with the ext_proc filter, quotaweir, and an upstream that has a handler for each team.

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/internal/jwtkeys"
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 const freeTierTokenID = "token-of-ada-1815"

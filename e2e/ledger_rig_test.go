@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 const ledgerAdmin = "an-admin-token-for-the-ledger"

@@ -11,8 +11,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func treeConfig(perDay int) string {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/internal/account"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/store"
 )

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/ledger"
 	"github.com/quotaweir/quotaweir/ledger/internal/event"
 	"github.com/quotaweir/quotaweir/ledger/internal/event/eventtest"

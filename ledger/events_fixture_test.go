@@ -9,8 +9,8 @@ import (
 	"time"
 
 	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 const eventsFixturePath = "testdata/schema3.sql"

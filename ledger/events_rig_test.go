@@ -19,7 +19,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/ledger"
 	"github.com/quotaweir/quotaweir/ledger/internal/event/eventtest"
 	"github.com/quotaweir/quotaweir/policy"

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/ledger"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"

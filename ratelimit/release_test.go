@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store"
 )

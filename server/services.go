@@ -8,7 +8,7 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
 	"github.com/quotaweir/quotaweir/server/internal/admin"
 	"github.com/quotaweir/quotaweir/server/internal/api"
 	"github.com/quotaweir/quotaweir/server/internal/authz"

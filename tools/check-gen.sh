@@ -6,7 +6,7 @@ fresh=$(mktemp -d)
 trap 'rm -rf "$fresh"' EXIT
 buf generate --output "$fresh"
 
-for path in gen internal/gateway docs/quotaweir.swagger.json; do
+for path in gen internal/generated/gateway docs/quotaweir.swagger.json; do
   if ! diff -rq "$fresh/$path" "$path"; then
     echo "$path is out of date: run make gen." >&2
     exit 1

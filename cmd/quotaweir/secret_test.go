@@ -3,7 +3,7 @@ package main
 import (
 	"testing"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func TestASecretSavedByPowerShell(t *testing.T) {

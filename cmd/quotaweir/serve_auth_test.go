@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func TestTokenFilesRotateAndNeverOpenTheDoor(t *testing.T) {

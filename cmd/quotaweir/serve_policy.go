@@ -4,7 +4,7 @@ import (
 	"context"
 	"log/slog"
 
-	"github.com/quotaweir/quotaweir/internal/reload"
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/reload"
 	"github.com/quotaweir/quotaweir/policy"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/timeline"
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/timeline"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/memory"

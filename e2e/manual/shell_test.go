@@ -17,8 +17,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 // servers are the commands that keep a terminal, each with the port that it opens unless --http names another.

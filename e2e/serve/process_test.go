@@ -10,7 +10,7 @@ import (
 	"github.com/tidwall/gjson"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 const annCheck = `{"attributes": {"user": "ann"}}`

@@ -15,7 +15,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 func main() {

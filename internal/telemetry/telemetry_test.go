@@ -14,7 +14,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/quotaweir/quotaweir/internal/telemetry"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store/memory"

@@ -13,7 +13,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/redis"
 )

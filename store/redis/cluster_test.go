@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/redis"
 )

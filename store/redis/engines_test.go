@@ -13,7 +13,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store/redis"

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/standin"
+	"github.com/quotaweir/quotaweir/internal/testbed/standin"
 )
 
 func main() {

@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
 )

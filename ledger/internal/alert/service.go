@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
 	"github.com/quotaweir/quotaweir/ledger/internal/suggest"

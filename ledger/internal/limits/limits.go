@@ -15,7 +15,7 @@ import (
 	"github.com/quotaweir/quotaweir/amount"
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
 	"github.com/quotaweir/quotaweir/internal/account"
-	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"

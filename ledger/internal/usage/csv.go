@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
-	gateway "github.com/quotaweir/quotaweir/internal/gateway"
+	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
 )
 

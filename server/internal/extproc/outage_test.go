@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/launch"
-	"github.com/quotaweir/quotaweir/internal/testenv"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/gate"

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/testenv"
-	"github.com/quotaweir/quotaweir/internal/timeline"
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/timeline"
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/memory"
 	"github.com/quotaweir/quotaweir/store/redis"
@@ -35,7 +35,7 @@ func TestExamplesOnRedis(t *testing.T) {
 }
 
 func runExamples(t *testing.T, newStore timeline.NewStore) {
-	paths, err := filepath.Glob("../../examples/*/*.test.yaml")
+	paths, err := filepath.Glob("../../../../examples/*/*.test.yaml")
 	if err != nil || len(paths) < 5 {
 		t.Fatalf("found only %v: %v", paths, err)
 	}

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 // The two versions of Envoy, as tool names.

@@ -21,7 +21,7 @@ const OldEnvoy = "envoy-1.36"
 var Root = sync.OnceValues(func() (string, error) {
 	dir, err := os.Getwd()
 	for err == nil {
-		if _, missing := os.Stat(filepath.Join(dir, "internal", "launch")); missing == nil {
+		if _, missing := os.Stat(filepath.Join(dir, "internal", "testbed")); missing == nil {
 			return dir, nil
 		}
 		if dir == filepath.Dir(dir) {

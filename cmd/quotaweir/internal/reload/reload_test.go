@@ -8,8 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/reload"
 	"github.com/quotaweir/quotaweir/internal/jwtkeys"
-	"github.com/quotaweir/quotaweir/internal/reload"
 	"github.com/quotaweir/quotaweir/policy"
 )
 

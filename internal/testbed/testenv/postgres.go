@@ -9,7 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 // Postgres is a PostgreSQL cluster that fails the test when it cannot do as asked.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quotaweir/quotaweir/internal/launch"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 )
 
 // Need returns the path of a tool, from the project's .tools or else PATH.
