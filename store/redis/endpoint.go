@@ -1,12 +1,10 @@
 package redis
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/url"
 	"strings"
 	"time"
@@ -40,17 +38,6 @@ type endpoint struct {
 	secure   bool
 	tls      *tls.Config
 	query    url.Values
-}
-
-// go-redis has one logger for the process, which prints each failed dial to
-// standard error. We report those ourselves, sparingly. A program that wants
-// them can set its own logger after this.
-func init() { goredis.SetLogger(debugLogger{}) }
-
-type debugLogger struct{}
-
-func (debugLogger) Printf(ctx context.Context, format string, args ...any) {
-	slog.DebugContext(ctx, "go-redis", "message", fmt.Sprintf(format, args...))
 }
 
 // setTLS lays the URL's parameters over base.
