@@ -4,6 +4,8 @@ import (
 	"strconv"
 	"time"
 	_ "time/tzdata" // Minimal images have no zone files.
+
+	"github.com/quotaweir/quotaweir/internal/calendar"
 )
 
 const (
@@ -67,10 +69,10 @@ func (p Period) Window(at time.Time, cycle Cycle) (start, end time.Time) {
 		return cycle.Window(at)
 	case calendarYear:
 		year := at.In(p.zone).Year()
-		return around(at, func(n int) time.Time { return midnight(year+n, time.January, 1, p.zone) })
+		return around(at, func(n int) time.Time { return calendar.Midnight(year+n, time.January, 1, p.zone) })
 	default:
 		year, month, date := at.In(p.zone).Date()
-		return around(at, func(n int) time.Time { return midnight(year, month, date+n, p.zone) })
+		return around(at, func(n int) time.Time { return calendar.Midnight(year, month, date+n, p.zone) })
 	}
 }
 
@@ -106,7 +108,7 @@ func (c Cycle) Window(at time.Time) (start, end time.Time) {
 	year, month, date := local.Date()
 	if c.Weekly {
 		date -= int(local.Weekday()-c.Anchor.Weekday()+7) % 7
-		return around(at, func(n int) time.Time { return midnight(year, month, date+7*n, zone) })
+		return around(at, func(n int) time.Time { return calendar.Midnight(year, month, date+7*n, zone) })
 	}
 	anchor := c.Anchor.Day()
 	return around(at, func(n int) time.Time {
@@ -114,7 +116,7 @@ func (c Cycle) Window(at time.Time) (start, end time.Time) {
 		if date > 28 {
 			date = min(date, time.Date(year, month+1, 0, 0, 0, 0, 0, time.UTC).Day())
 		}
-		return midnight(year, month, date, zone)
+		return calendar.Midnight(year, month, date, zone)
 	})
 }
 
@@ -128,28 +130,4 @@ func around(at time.Time, boundary func(n int) time.Time) (start, end time.Time)
 		start, n = end, n+1
 	}
 	return start.UTC(), end.UTC()
-}
-
-// midnight returns the first instant of a date. Where clocks change at midnight,
-// that hour comes twice or not at all, and time.Date may pick either side.
-func midnight(year int, month time.Month, date int, zone *time.Location) time.Time {
-	wall := time.Date(year, month, date, 0, 0, 0, 0, time.UTC)
-	if zone == time.UTC {
-		return wall
-	}
-	offset := func(t time.Time) time.Duration {
-		_, seconds := t.In(zone).Zone()
-		return time.Duration(seconds) * time.Second
-	}
-	before := offset(wall.Add(-day))
-	first := wall.Add(-before)
-	after := offset(first)
-	if after == before {
-		return first
-	}
-	if second := wall.Add(-after); offset(second) == after {
-		return second
-	}
-	jump, _ := first.In(zone).ZoneBounds()
-	return jump
 }

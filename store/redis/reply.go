@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/bucket"
 	"github.com/quotaweir/quotaweir/store"
-	"github.com/quotaweir/quotaweir/store/internal/counter"
 )
 
 // The script's outcomes, after Applied and Refused. Of an op's steps, the greatest wins.
@@ -106,7 +106,7 @@ func (r *replyReader) bucket(i int) (level store.Level) {
 		r.bad = true
 		return level
 	}
-	level.Used, level.Carry = counter.Drain(used, carry, r.now-since, r.charges[i].Rate, r.charges[i].Per)
+	level.Used, level.Carry = bucket.Drain(used, carry, r.now-since, r.charges[i].Rate, r.charges[i].Per)
 	return level
 }
 

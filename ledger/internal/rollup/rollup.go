@@ -35,21 +35,6 @@ func DayOf(t time.Time, zone *time.Location) time.Time {
 	return time.Date(y, m, d, 0, 0, 0, 0, time.UTC)
 }
 
-// startOf returns the first instant of a date in zone.
-func startOf(day time.Time, zone *time.Location) time.Time {
-	start := time.Date(day.Year(), day.Month(), day.Day(), 0, 0, 0, 0, zone)
-	// Where a zone skips midnight Go may pick the evening before, and where it repeats it, the second.
-	since, until := start.ZoneBounds()
-	if DayOf(start, zone).Before(day) {
-		return until
-	}
-	if before := since.Add(-time.Second); !since.IsZero() && DayOf(before, zone).Equal(day) {
-		_, offset := before.Zone()
-		return day.Add(-time.Duration(offset) * time.Second)
-	}
-	return start
-}
-
 // Zone returns a tenant's time zone.
 func Zone(ctx context.Context, tx pgx.Tx, tenant string) (*time.Location, error) {
 	var name string

@@ -9,6 +9,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+
+	"github.com/quotaweir/quotaweir/internal/calendar"
 )
 
 // Query selects a tenant's rollups.
@@ -75,7 +77,7 @@ func (q *Query) scan(row pgx.CollectableRow) (*quotaweirv1.Rollup, error) {
 	case Hourly:
 		r.Start = timestamppb.New(*start)
 	case Daily:
-		r.Start, r.Date = timestamppb.New(startOf(start.UTC(), q.Zone)), start.UTC().Format(time.DateOnly)
+		r.Start, r.Date = timestamppb.New(calendar.Start(start.UTC(), q.Zone)), start.UTC().Format(time.DateOnly)
 	}
 	return &r, nil
 }

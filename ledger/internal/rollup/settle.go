@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/quotaweir/quotaweir/internal/calendar"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
 	"github.com/quotaweir/quotaweir/ledger/internal/rawevents"
 )
@@ -88,13 +89,13 @@ func (r *recount) count(ctx context.Context, tx pgx.Tx, tenant string, zone *tim
 		)
 		SELECT count(*) FILTER (WHERE kind = 'seat'), count(*) FILTER (WHERE kind = 'node'), (SELECT coalesce(max(running), 0) FROM levels)
 		FROM presence WHERE tenant = $1 AND day = $2 AND (events > 0 OR heartbeat)`,
-		tenant, r.day, startOf(r.day, zone), startOf(r.day.Add(oneDay), zone)).Scan(&r.seats, &r.nodes, &r.peakJobs)
+		tenant, r.day, calendar.Start(r.day, zone), calendar.Start(r.day.Add(oneDay), zone)).Scan(&r.seats, &r.nodes, &r.peakJobs)
 }
 
 func (r *recount) write(ctx context.Context, tx pgx.Tx, tenant string, zone *time.Location, closedUntil time.Time) error {
 	began := time.Now()
-	from := startOf(r.day, zone).Truncate(time.Hour)
-	to := startOf(r.day.Add(oneDay), zone).Add(time.Hour - 1).Truncate(time.Hour)
+	from := calendar.Start(r.day, zone).Truncate(time.Hour)
+	to := calendar.Start(r.day.Add(oneDay), zone).Add(time.Hour - 1).Truncate(time.Hour)
 	// With part of the day's events archived, a peak can be raised but not disproved.
 	whole := !from.Before(closedUntil)
 	if whole {

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/calendar"
 )
 
 const maxText = 256
@@ -66,7 +67,7 @@ func Time(field, text string, zone *time.Location, fallback time.Time) (time.Tim
 		return fallback, nil
 	}
 	if date, err := time.Parse(time.DateOnly, text); err == nil {
-		return Midnight(date, zone), nil
+		return calendar.Start(date, zone), nil
 	}
 	// A query string turns the plus sign of an offset into a space.
 	t, err := time.Parse(time.RFC3339, strings.ReplaceAll(text, " ", "+"))
@@ -74,18 +75,6 @@ func Time(field, text string, zone *time.Location, fallback time.Time) (time.Tim
 		return t, Invalid(field, "%.64q is neither a date such as 2026-01-31 nor a time such as 2026-01-31T09:00:00Z", text)
 	}
 	return t, nil
-}
-
-// Midnight returns the first instant in zone of the date that date has in its own.
-func Midnight(date time.Time, zone *time.Location) time.Time {
-	t := time.Date(date.Year(), date.Month(), date.Day(), 0, 0, 0, 0, zone)
-	// Where a zone skips midnight, Go may pick the evening before; where it has two, the second.
-	if t.Day() != date.Day() {
-		_, t = t.ZoneBounds()
-	} else if earlier := t.Add(-time.Hour); earlier.Day() == date.Day() {
-		t = earlier
-	}
-	return t
 }
 
 // Timestamp converts a time that may be NULL or zero.

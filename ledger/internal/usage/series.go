@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+	"github.com/quotaweir/quotaweir/internal/calendar"
 	"github.com/quotaweir/quotaweir/ledger/internal/rollup"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
 )
@@ -54,7 +55,7 @@ func byDay(ctx context.Context, tx pgx.Tx, q *selection, args pgx.NamedArgs) (st
 	var days []time.Time
 	year, month, day := first.In(q.zone).Date()
 	for date := time.Date(year, month, day, 0, 0, 0, 0, time.UTC); ; date = date.AddDate(0, 0, 1) {
-		start := rpc.Midnight(date, q.zone)
+		start := calendar.Start(date, q.zone)
 		if start.After(last) {
 			break
 		}

@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
+	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
 	"github.com/quotaweir/quotaweir/server/internal/rpcerr"
 )
@@ -43,13 +43,12 @@ func (s *Service) checkHTTP(ctx context.Context, in *pb.HttpRequest, request *ra
 	case in.Body == nil && in.GetBodyAvailable() && wantsBody(domain, request.Attributes, in, headers):
 		return &pb.CheckQuotaResponse{Domain: domain.Name, Http: &pb.HttpReply{BodyNeeded: true}}, nil
 	case err == nil:
-		if d, err = s.Engine.Check(ctx, request); err != nil && !errors.Is(err, ratelimit.ErrInvalid) {
-			return nil, err
-		}
+		d, err = s.Engine.Check(ctx, request)
 	}
 	if err != nil {
-		// What a client made too large or unreadable is denied. As an error, it would pass wherever the caller fails open.
-		d = s.Engine.Refuse(domain, err)
+		if d, err = gate.DenyUnreadable(s.Engine, domain, err); err != nil {
+			return nil, err
+		}
 	}
 	out := s.respond(ctx, request, d, started)
 	out.Http = httpReply(d, headers)

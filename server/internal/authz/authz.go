@@ -4,7 +4,6 @@ package authz
 import (
 	"bytes"
 	"context"
-	"errors"
 	"time"
 
 	authv3 "github.com/envoyproxy/go-control-plane/envoy/service/auth/v3"
@@ -56,23 +55,21 @@ func (s service) check(ctx context.Context, message []byte, c *scratch) (*wire.O
 	return c.answer(d), nil
 }
 
-func (s service) decide(ctx context.Context, domain *policy.Domain, c *scratch) (*ratelimit.Decision, error) {
+func (s service) decide(ctx context.Context, domain *policy.Domain, c *scratch) (d *ratelimit.Decision, _ error) {
 	if domain.NeedsBody() {
 		c.http.Body = bytes.Clone(c.request.body)
 	}
 	attributes, err := domain.FromHTTP(&c.http)
 	if err == nil {
-		var d *ratelimit.Decision
 		c.call.Request = ratelimit.Request{Attributes: attributes, Reserve: c.request.reserve, NoReport: !c.request.reserve}
-		if d, err = s.Decide(ctx, domain, &c.call); !errors.Is(err, ratelimit.ErrInvalid) {
-			return d, err
+		if d, err = s.Decide(ctx, domain, &c.call); err == nil {
+			return d, nil
 		}
 	}
-	// What a client made too large or unreadable is denied. As an error of the
-	// call, it would pass wherever Envoy fails open.
-	d := s.Engine.Refuse(domain, err)
-	s.Telemetry.Decided(ctx, telemetry.Authz, d, c.call.Started)
-	return d, nil
+	if d, err = gate.DenyUnreadable(s.Engine, domain, err); err == nil {
+		s.Telemetry.Decided(ctx, telemetry.Authz, d, c.call.Started)
+	}
+	return d, err
 }
 
 // copyFacts fills c.http with strings that share one allocation, and returns

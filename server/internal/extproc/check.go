@@ -2,7 +2,6 @@ package extproc
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/quotaweir/quotaweir/internal/telemetry"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
+	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
 )
@@ -24,11 +24,17 @@ const holdMargin = 5 * time.Second
 
 // check sets the exchange's decision and tab. It returns the body, if that is an LLM call's.
 func (x *exchange) check(ctx context.Context, place *hold.Place) (*llm.Request, error) {
-	engine := x.server.gate.Engine
+	call, err := x.ask(ctx, place)
+	if err != nil {
+		x.decision, err = gate.DenyUnreadable(x.server.gate.Engine, x.domain, err)
+	}
+	return call, err
+}
+
+func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, error) {
 	attrs, err := x.domain.FromHTTP(x.request)
 	if err != nil {
-		x.decision = engine.Refuse(x.domain, err)
-		return nil, nil
+		return nil, err
 	}
 	request := &ratelimit.Request{Domain: x.domain.Name, Attributes: attrs}
 	if !x.domain.DelayByProxy {
@@ -36,16 +42,10 @@ func (x *exchange) check(ctx context.Context, place *hold.Place) (*llm.Request, 
 	}
 	call, err := x.readCall(ctx, request)
 	if err != nil {
-		x.decision = engine.Refuse(x.domain, &policy.Invalid{Message: err.Error()})
-		return nil, nil
+		return nil, &policy.Invalid{Message: err.Error()}
 	}
 	// A check that a hang-up cut short might be charged, with nothing to settle it by.
-	switch x.decision, err = engine.Check(context.WithoutCancel(ctx), request); {
-	case errors.Is(err, ratelimit.ErrInvalid):
-		// What a client made too large is denied. As an error of the call, it would pass wherever Envoy fails open.
-		x.decision = engine.Refuse(x.domain, err)
-		return nil, nil
-	case err != nil:
+	if x.decision, err = x.server.gate.Engine.Check(context.WithoutCancel(ctx), request); err != nil {
 		return nil, err
 	}
 	x.tab = openTab(request, x.decision)

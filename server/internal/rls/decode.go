@@ -3,16 +3,10 @@ package rls
 import (
 	"fmt"
 
+	"github.com/quotaweir/quotaweir/internal/bound"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/wire"
-)
-
-// The bounds of a request. The engine has the same, but a call may become several
-// of the engine's, and none may charge if another would be refused.
-const (
-	maxItems    = 256
-	maxValueLen = 64 << 10
 )
 
 // request is a RateLimitRequest. Its slices are used again; its strings are not.
@@ -52,6 +46,9 @@ func invalidf(format string, args ...any) error {
 // decode reads a message with one allocation. Unlike the generated code it takes
 // text that is not UTF-8: Envoy copies headers into entries as they come, and to
 // refuse one would let its sender through wherever Envoy fails open.
+//
+// It checks the engine's bounds too: a call may become several of the engine's,
+// and none may charge if another would be refused.
 func (r *request) decode(message []byte) error {
 	*r = request{descriptors: r.descriptors[:0], entries: r.entries[:0], message: message, text: string(message)}
 	for f := wire.Read(message, &r.err); f.Next(); {
@@ -59,8 +56,8 @@ func (r *request) decode(message []byte) error {
 		case 1<<3 | wire.Nested:
 			r.domain = r.string(f.Bytes)
 		case 2<<3 | wire.Nested:
-			if len(r.descriptors) == maxItems {
-				return invalidf("more than %d descriptors", maxItems)
+			if len(r.descriptors) == bound.Items {
+				return invalidf("more than %d descriptors", bound.Items)
 			}
 			if err := r.decodeDescriptor(f.Enter()); err != nil {
 				return err
@@ -82,10 +79,10 @@ func (r *request) decodeDescriptor(f wire.Reader) error {
 		switch f.Tag {
 		case 1<<3 | wire.Nested:
 			key, value := f.Pair()
-			if len(r.entries)-first == maxItems {
-				return invalidf("a descriptor has more than %d entries", maxItems)
+			if len(r.entries)-first == bound.Items {
+				return invalidf("a descriptor has more than %d entries", bound.Items)
 			}
-			if size := max(len(key), len(value)); size > maxValueLen {
+			if size := max(len(key), len(value)); size > bound.Text {
 				return invalidf("entry %.64q has %d bytes: at most 64 KiB are allowed", key, size)
 			}
 			r.entries = append(r.entries, policy.Attribute{Name: r.string(key), Value: r.string(value)})

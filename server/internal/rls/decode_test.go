@@ -8,6 +8,7 @@ import (
 
 	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	typev3 "github.com/envoyproxy/go-control-plane/envoy/type/v3"
+	"github.com/quotaweir/quotaweir/internal/bound"
 	"google.golang.org/grpc/codes"
 	grpcstatus "google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -114,9 +115,9 @@ func FuzzShouldRateLimit(f *testing.F) {
 
 func withinBounds(r *pbRequest) bool {
 	for _, d := range r.GetDescriptors() {
-		if len(d.GetEntries()) > maxItems {
+		if len(d.GetEntries()) > bound.Items {
 			return false
 		}
 	}
-	return len(r.GetDescriptors()) <= maxItems && proto.Size(r) <= maxValueLen
+	return len(r.GetDescriptors()) <= bound.Items && proto.Size(r) <= bound.Text
 }

@@ -1,31 +1,9 @@
 package counter
 
 import (
-	"math/bits"
-	"time"
-
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/store"
 )
-
-// Drain returns what is left of used and carry after elapsed microseconds.
-// Time that runs backwards drains nothing.
-func Drain(used amount.Amount, carry, elapsed int64, rate amount.Amount, per time.Duration) (amount.Amount, int64) {
-	if elapsed <= 0 {
-		return used, carry
-	}
-	period := uint64(per.Microseconds())
-	hi, lo := bits.Mul64(uint64(elapsed), uint64(rate))
-	lo, over := bits.Add64(lo, uint64(carry), 0)
-	if hi += over; hi >= period {
-		return 0, 0
-	}
-	drained, rest := bits.Div64(hi, lo, period)
-	if drained >= uint64(used) {
-		return 0, 0
-	}
-	return used - amount.Amount(drained), int64(rest)
-}
 
 // bucketExpiry is at least a second after the bucket is empty, which is far more
 // than floats can be wrong by. It has time to spare, so that most charges need

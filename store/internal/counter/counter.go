@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/bucket"
 	"github.com/quotaweir/quotaweir/store"
 )
 
@@ -46,7 +47,7 @@ func (s *State) Level(c *store.Charge, now Clocks) store.Level {
 	}
 	switch c.Kind {
 	case store.Bucket:
-		used, carry := Drain(s.Used, s.Carry, now.Store-s.At, c.Rate, c.Per)
+		used, carry := bucket.Drain(s.Used, s.Carry, now.Store-s.At, c.Rate, c.Per)
 		return store.Level{Used: used, Carry: carry}
 	case store.Rolling:
 		return rollingLevel(s.Parts, now.Caller)
