@@ -7,7 +7,12 @@ import (
 	"github.com/quotaweir/quotaweir/internal/glob"
 )
 
-// Domain is one compiled policy document. Do not change it.
+// Domain is one compiled policy document. It says which limits apply to a request,
+// what the request costs, and what each level of usage means.
+//
+// It reads no clock and no network, so one input always gets one answer, and any
+// number of requests may share it with no lock. The price is that it is fixed: do
+// not change it, but compile the policy again and swap it whole.
 type Domain struct {
 	Name string
 	// Source is the document's text as UTF-8, for display.

@@ -33,11 +33,11 @@ type BusyCounter struct {
 
 // Reset empties a counter. What the ledger has recorded stays.
 func (e *Engine) Reset(ctx context.Context, counter Counter) error {
-	c, it, err := e.findCounter(counter)
+	s, it, err := e.findCounter(counter)
 	if err != nil {
 		return err
 	}
-	defer c.end()
+	defer s.close()
 	if err := e.store.Delete(ctx, it.storeKey()); err != nil {
 		return unavailable(err)
 	}
@@ -51,27 +51,27 @@ func (e *Engine) Busiest(ctx context.Context, domain, limit string, n int) ([]Bu
 	if n < 1 {
 		return nil, invalidf("the number of keys is %d: it must be at least 1", n)
 	}
-	c, err := e.begin(domain, administering)
+	s, err := e.open(domain)
 	if err != nil {
 		return nil, err
 	}
-	defer c.end()
-	at := slices.IndexFunc(c.domain.Limits, func(l *policy.Limit) bool {
-		return l.Name == limit || (limit == "" && len(c.domain.Limits) == 1)
+	defer s.close()
+	at := slices.IndexFunc(s.domain.Limits, func(l *policy.Limit) bool {
+		return l.Name == limit || (limit == "" && len(s.domain.Limits) == 1)
 	})
 	if at < 0 {
-		return nil, fmt.Errorf("%w %.64q in domain %q", ErrUnknownLimit, limit, c.domain.Name)
+		return nil, fmt.Errorf("%w %.64q in domain %q", ErrUnknownLimit, limit, s.domain.Name)
 	}
-	return c.busiest(ctx, c.domain.Limits[at], n)
+	return s.busiest(ctx, s.domain.Limits[at], n)
 }
 
-func (c *call) busiest(ctx context.Context, l *policy.Limit, n int) ([]BusyCounter, error) {
+func (s *scope) busiest(ctx context.Context, l *policy.Limit, n int) ([]BusyCounter, error) {
 	if l.Rule != nil && l.Rule.Unlimited {
 		return nil, nil
 	}
-	sample := c.itemFor(l, nil, false)
-	like := sample.charge(c.now, 0, "")
-	like.Key, like.Tally = store.Key{Name: string(c.appendPrefix(nil, sample))}, ""
+	sample := s.itemFor(l, nil, false)
+	like := sample.charge(s.now, 0, "")
+	like.Key, like.Tally = store.Key{Name: string(s.appendPrefix(nil, sample))}, ""
 
 	var top []BusyCounter
 	least := amount.Smallest // what a key must have used to be worth a look
@@ -84,7 +84,7 @@ func (c *call) busiest(ctx context.Context, l *policy.Limit, n int) ([]BusyCount
 			top, least = top[:n], top[n-1].Status.Used
 		}
 	}
-	for found, err := range c.store.Scan(ctx, like, c.now) {
+	for found, err := range s.store.Scan(ctx, like, s.now) {
 		if err != nil {
 			return nil, unavailable(err)
 		}
@@ -96,12 +96,12 @@ func (c *call) busiest(ctx context.Context, l *policy.Limit, n int) ([]BusyCount
 			parts = parts[1:]
 		}
 		busy := BusyCounter{Key: parseKey(parts), FirstSeen: found.FirstSeen}
-		it := c.itemFor(l, busy.Key, false)
+		it := s.itemFor(l, busy.Key, false)
 		if it.Counter != found.Key.Name {
 			continue // of another window
 		}
 		it.level = found.Level
-		it.status(&busy.Status, c.now, 0)
+		it.status(&busy.Status, s.now, 0)
 		if top = append(top, busy); len(top)/2 > n {
 			trim()
 		}
@@ -111,18 +111,29 @@ func (c *call) busiest(ctx context.Context, l *policy.Limit, n int) ([]BusyCount
 }
 
 // itemFor locates a counter by its key alone. Terms that need more than the key are zero.
-func (c *call) itemFor(l *policy.Limit, key policy.Attributes, own bool) *item {
-	c.subjectOf(key)
-	it := &item{Own: own}
-	if c.locate(it, l, key) != nil {
+func (s *scope) itemFor(l *policy.Limit, key policy.Attributes, own bool) *item {
+	it := &item{Own: own, sender: s.subjectOf(key), limit: l, key: key}
+	if s.locate(it, s.appendNamedKey(nil, key, own), s.now) != nil {
 		it.Terms = &policy.Terms{}
 	}
 	return it
 }
 
-// findCounter returns the one counter that fits. The caller ends the call.
-func (e *Engine) findCounter(counter Counter) (*call, *item, error) {
-	if err := checkBounds([]Descriptor{{Attributes: counter.Key}}, ""); err != nil {
+// appendNamedKey is appendKey for an administrator, who may give a value's hash in its place.
+func (s *scope) appendNamedKey(b []byte, key policy.Attributes, own bool) []byte {
+	for i, a := range key {
+		if isHashed(a.Value) {
+			b = append(appendPart(b, a.Name), "#"+a.Value[len(hashedPrefix):]+string(keyname.Separator)...)
+		} else {
+			b = s.appendKey(b, key[i:i+1], own)
+		}
+	}
+	return b
+}
+
+// findCounter returns the one counter that fits. The caller closes the scope.
+func (e *Engine) findCounter(counter Counter) (*scope, *item, error) {
+	if err := checkBounds([]Descriptor{{Attributes: counter.Key}}, "", nil); err != nil {
 		return nil, nil, err
 	}
 	domain, l, own, err := e.findLimit(counter)
@@ -135,8 +146,8 @@ func (e *Engine) findCounter(counter Counter) (*call, *item, error) {
 			return nil, nil, err
 		}
 	}
-	c := e.beginIn(domain, administering)
-	return c, c.itemFor(l, key, own), nil
+	s := e.openIn(domain)
+	return s, s.itemFor(l, key, own), nil
 }
 
 func (e *Engine) findLimit(counter Counter) (domain *policy.Domain, limit *policy.Limit, own bool, err error) {

@@ -30,56 +30,51 @@ const (
 	rollingSlices = 30
 )
 
-// locate fills in which counter an item is, and the limit's terms for it.
-func (c *call) locate(it *item, l *policy.Limit, key policy.Attributes) (err error) {
-	s := &c.subjects[it.Subject]
-	it.limit, it.key = l, key
-	it.Name, it.Meter, it.Shape, it.Shadow = l.Name, l.Meter, l.Shape, l.Shadow || c.domain.Shadow
-	it.Engaged = policy.Within
+// locate fills in which counter an item is at a time, and its limit's terms. key is from appendKey.
+func (s *scope) locate(it *item, key []byte, at time.Time) (err error) {
+	l := it.limit
+	it.Name, it.Meter, it.Shape, it.Shadow = l.Name, l.Meter, l.Shape, l.Shadow || s.domain.Shadow
+	it.Engaged, it.advisory = policy.Within, it.Shadow
 
-	c.name = c.appendPrefix(c.name[:0], it)
+	name := s.appendPrefix(s.spare.name[:0], it)
 	switch l.Shape {
 	case policy.Quota:
-		it.Start, it.End = l.Period.Window(c.at, s.cycle())
-		c.name = appendWindow(c.name, it.Start)
+		it.Start, it.End = l.Period.Window(at, it.sender.cycle())
+		name = appendWindow(name, it.Start)
 	case policy.Rolling:
-		it.Start, it.End = c.at.Add(-l.Period.Length()), leaves(c.at, l.Period.Length())
+		it.Start, it.End = at.Add(-l.Period.Length()), leaves(at, l.Period.Length())
 	case policy.Rate:
 		it.Per = l.Period.Length()
 	case policy.Concurrency:
 		it.Per = l.Lease
 	}
-	keyAt := len(c.name)
-	c.name = c.appendKey(c.name, key, it.Own)
-	it.Counter = string(c.name)
-	it.Shard = shardOf(it.Counter[keyAt:])
+	s.spare.name = append(name, key...) //nolint:gocritic // name lies in that memory
+	it.Counter = string(s.spare.name)
+	it.Shard = shardOf(it.Counter[len(name):])
 
 	var custom *amount.Amount
-	if sizes := c.sizes.current(); len(sizes) > 0 && !it.Own {
-		c.name = append(appendSizePrefix(c.name[:0], c.domain.Name, l.Name), it.Counter[keyAt:]...)
-		custom = sizes[string(c.name)]
+	if sizes := s.sizes.current(); len(sizes) > 0 && !it.Own {
+		s.spare.name = append(appendSizePrefix(s.spare.name[:0], s.domain.Name, l.Name), key...)
+		custom = sizes[string(s.spare.name)]
 		it.Custom = custom != nil
 	}
-	if it.Terms, err = l.Terms(&s.Input, custom); err != nil {
+	if it.Terms, err = l.Terms(&it.sender.Input, custom); err != nil {
 		return err
 	}
 	if l.Shape == policy.Rate {
 		it.Terms = boundDelay(it.Terms, it.Per)
 	}
 	if l.Record {
-		it.Tally = c.usageTally(it)
-	}
-	if it.Counter == c.lastBand.counter {
-		it.Engaged = c.lastBand.band
+		it.Tally = s.usageTally(it, at)
 	}
 	return nil
 }
 
-func (s *subject) cycle() policy.Cycle {
-	if s.tenant == nil {
+func (sub *subject) cycle() policy.Cycle {
+	if sub.tenant == nil {
 		return policy.Cycle{}
 	}
-	return s.tenant.BillingCycle
+	return sub.tenant.BillingCycle
 }
 
 // leaves returns when usage at a time leaves a rolling window: never early,
@@ -106,16 +101,16 @@ func drainsWithin(t *policy.Terms, per, wait time.Duration) amount.Amount {
 }
 
 // counterDomain is empty for a tenant's own limit, which counts across domains.
-func (c *call) counterDomain(it *item) string {
+func (s *scope) counterDomain(it *item) string {
 	if it.Own {
 		return ""
 	}
-	return c.domain.Name
+	return s.domain.Name
 }
 
-func (c *call) appendPrefix(b []byte, it *item) []byte {
+func (s *scope) appendPrefix(b []byte, it *item) []byte {
 	b = append(append(b, nameKinds[it.Shape]...), keyname.Separator)
-	b = keyname.Append(keyname.Append(b, c.counterDomain(it)), it.Name)
+	b = keyname.Append(keyname.Append(b, s.counterDomain(it)), it.Name)
 	if !it.Throttle {
 		return keyname.Append(keyname.Append(b, it.Meter), it.limit.Period.String())
 	}
@@ -135,19 +130,12 @@ func appendWindow(b []byte, start time.Time) []byte {
 }
 
 // appendKey appends attribute names and values. The key of a tenant's own limit is the same in every domain, so never private.
-func (c *call) appendKey(b []byte, key policy.Attributes, own bool) []byte {
+func (s *scope) appendKey(b []byte, key policy.Attributes, own bool) []byte {
 	for _, a := range key {
 		b = appendPart(b, a.Name)
-		switch {
-		case c.purpose == administering && isHashed(a.Value):
-			b = append(append(append(b, '#'), a.Value[len(hashedPrefix):]...), keyname.Separator)
-		case a.Value == "":
-			b = append(b, keyname.Separator)
-		case !own && slices.Contains(c.domain.Private, a.Name):
-			b = appendHash(b, c.saltedHash(a.Value))
-		case isSecret(a.Name):
-			b = appendHash(b, sha256.Sum256([]byte(a.Value)))
-		default:
+		if sum, hidden := s.hide(a, !own && slices.Contains(s.domain.Private, a.Name)); hidden {
+			b = appendHash(b, sum)
+		} else {
 			b = appendPart(b, a.Value)
 		}
 	}
@@ -194,9 +182,17 @@ func isHashed(value string) bool {
 	return ok && len(sum) == 2*hashLen && strings.Trim(sum, "0123456789abcdef") == ""
 }
 
-func (e *Engine) saltedHash(value string) [sha256.Size]byte {
-	var buf [128]byte
-	return sha256.Sum256(append(append(buf[:0], e.salt[:]...), value...))
+// hide returns the hash that stands for a private value or a secret.
+func (e *Engine) hide(a policy.Attribute, private bool) (sum [sha256.Size]byte, hidden bool) {
+	switch {
+	case a.Value == "":
+	case private:
+		var buf [128]byte
+		return sha256.Sum256(append(append(buf[:0], e.salt[:]...), a.Value...)), true
+	case isSecret(a.Name):
+		return sha256.Sum256([]byte(a.Value)), true
+	}
+	return sum, false
 }
 
 // Redact returns attrs fit for a log or a trace: a private value, a token and
@@ -210,16 +206,8 @@ func (e *Engine) Redact(domain *policy.Domain, attrs policy.Attributes) policy.A
 }
 
 func (e *Engine) redact(domain *policy.Domain, a policy.Attribute) string {
-	var sum [sha256.Size]byte
-	switch {
-	case a.Value == "":
-		return ""
-	case slices.Contains(domain.Private, a.Name):
-		sum = e.saltedHash(a.Value)
-	case isSecret(a.Name):
-		sum = sha256.Sum256([]byte(a.Value))
-	default:
-		return a.Value
+	if sum, hidden := e.hide(a, slices.Contains(domain.Private, a.Name)); hidden {
+		return hashedPrefix + hex.EncodeToString(sum[:hashLen])
 	}
-	return hashedPrefix + hex.EncodeToString(sum[:hashLen])
+	return a.Value
 }

@@ -2,13 +2,13 @@ package ratelimit
 
 import (
 	"maps"
-	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/bucket"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -57,41 +57,41 @@ func (m *denialMemory) generation() uint64 {
 }
 
 // remember keeps the levels of a denied call that asked the store in the given generation.
-func (m *denialMemory) remember(c *call, generation uint64) {
+func (m *denialMemory) remember(items []item, now time.Time, generation uint64) {
 	lasting := func(it *item) bool { return it.denies() && it.Shape != policy.Concurrency }
-	if m == nil || c.degraded || !slices.ContainsFunc(c.Items, func(it item) bool { return lasting(&it) }) {
+	if m == nil || !slices.ContainsFunc(items, func(it item) bool { return lasting(&it) }) {
 		return
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.until.Store(max(m.until.Load(), c.now.Add(rememberFor).UnixNano()))
+	m.until.Store(max(m.until.Load(), now.Add(rememberFor).UnixNano()))
 	if m.refunds.Load() != generation {
 		return
 	}
-	if c.now.After(m.sweepAt) {
-		maps.DeleteFunc(m.levels, func(_ string, s sighting) bool { return !s.fresh(c.now) })
-		m.sweepAt = c.now.Add(rememberFor)
+	if now.After(m.sweepAt) {
+		maps.DeleteFunc(m.levels, func(_ string, s sighting) bool { return !s.fresh(now) })
+		m.sweepAt = now.Add(rememberFor)
 	}
-	for i := range c.Items {
-		it := &c.Items[i]
+	for i := range items {
+		it := &items[i]
 		if it.regardless {
 			delete(m.levels, it.Counter)
 		} else if len(m.levels) < mostRemember {
-			m.levels[it.Counter] = sighting{it.level, c.now, lasting(it), it.Judged}
+			m.levels[it.Counter] = sighting{it.level, now, lasting(it), it.Judged}
 		}
 	}
 }
 
-// forgetCharged drops the counters that c.op moved.
-func (m *denialMemory) forgetCharged(c *call) {
-	if m == nil || c.op.DryRun {
+// forgetCharged drops the counters that op moved.
+func (m *denialMemory) forgetCharged(op *store.Op) {
+	if m == nil || op.DryRun {
 		return
 	}
-	for i := range c.op.Charges {
-		switch ch := &c.op.Charges[i]; {
+	for i := range op.Charges {
+		switch ch := &op.Charges[i]; {
 		case ch.Amount < 0 && ch.Kind != store.Slots:
 			m.forgetLowered(ch.Key.Name)
-		case ch.Amount != 0 && !m.idle(c.now):
+		case ch.Amount != 0 && !m.idle(op.Now):
 			m.forget(ch.Key.Name)
 		}
 	}
@@ -116,31 +116,33 @@ func (m *denialMemory) forget(counter string) {
 }
 
 // recallDenial assesses the plan from memory, and reports whether that is enough to deny it.
-func (c *call) recallDenial() bool {
-	m := c.denials
-	if m.idle(c.now) || c.request.Least != nil || c.domain.Tree && len(c.Items) > 1 {
+func (s *scope) recallDenial(r *Request, items []item, way *leeway, op *store.Op) bool {
+	m, now := s.denials, s.now
+	if r.Least != nil || !s.format.recalls(items) {
 		return false
 	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	denied := false
-	for i := range c.Items {
-		it := &c.Items[i]
-		s, known := m.levels[it.Counter]
+	for i := range items {
+		it := &items[i]
+		seen, known := m.levels[it.Counter]
 		switch {
 		case it.regardless:
 			return false
-		case known && s.fresh(c.now):
-			c.assessItem(it, &c.op.Charges[i], it.aged(s.level, c.now.Sub(s.at)))
-			denied = denied || (s.denied && it.Judged >= s.least && it.denies())
-		case c.request.HeadlineOnly && !slices.ContainsFunc(it.Terms.Bands, func(b policy.Band) bool { return b.Model != "" }):
+		case known && seen.fresh(now):
+			way.assess(it, &op.Charges[i], it.aged(seen.level, now.Sub(seen.at)))
+			denied = denied || (seen.denied && it.Judged >= seen.least && it.denies())
+		case r.HeadlineOnly && !slices.ContainsFunc(it.Terms.Bands, func(b policy.Band) bool { return b.Model != "" }):
 			it.finding = finding{unseen: true}
 		default:
 			return false
 		}
 	}
-	return denied && c.fallingBack() < 0
+	return denied && !slices.ContainsFunc(items, fallsBack)
 }
+
+func (native) recalls([]item) bool { return true }
 
 // aged returns the item's level after time alone has passed.
 func (it *item) aged(l store.Level, age time.Duration) store.Level {
@@ -148,13 +150,8 @@ func (it *item) aged(l store.Level, age time.Duration) store.Level {
 		return l
 	}
 	if it.Shape == policy.Rate {
-		if l.Drained(0, it.Terms.Rate, it.Per) <= age {
-			return store.Level{}
-		}
-		hi, lo := bits.Mul64(uint64(age.Microseconds()), uint64(it.Terms.Rate))
-		lo, carry := bits.Add64(lo, uint64(l.Carry), 0)
-		drained, rest := bits.Div64(hi+carry, lo, uint64(it.Per.Microseconds()))
-		return store.Level{Used: l.Used - amount.Amount(drained), Carry: int64(rest)}
+		l.Used, l.Carry = bucket.Drain(l.Used, l.Carry, age.Microseconds(), it.Terms.Rate, it.Per)
+		return l
 	}
 	leaving := l.Leaving
 	l.Leaving = nil

@@ -36,7 +36,17 @@ type Options struct {
 	Logger *slog.Logger
 }
 
-// Engine decides requests. It is safe for concurrent use.
+// Engine decides requests by a policy, and counts them in a store. Every API goes
+// through it, so a policy gives one answer however it is asked. It is safe for
+// concurrent use.
+//
+// A request is charged to all of its limits or to none, and engines that share a
+// store never admit past a limit between them. The price is a trip to the store
+// for each check, and one more for each band that changes the request.
+//
+// What else a decision needs is copied to the process, so custom sizes and
+// accounts lag the store by up to a second. While the store is away, the
+// domain's on_store_error decides, and the decision says that it is degraded.
 type Engine struct {
 	store store.Store
 	clock func() time.Time
@@ -149,8 +159,8 @@ func (e *Engine) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		select {
 		case <-ticker.C:
-			if err := e.Sync(ctx); err != nil && ctx.Err() == nil {
-				e.storeFailed(err)
+			if err := e.Sync(ctx); err != nil {
+				e.storeFailed(ctx, err)
 			}
 		case <-ctx.Done():
 		}
@@ -162,6 +172,9 @@ func (e *Engine) Run(ctx context.Context) {
 	}
 }
 
-func (e *Engine) storeFailed(err error) {
-	e.logStore.Do(func() { e.log.Warn("the store gave no answer", "error", err) })
+// storeFailed logs a failure, unless the caller's leaving caused it.
+func (e *Engine) storeFailed(ctx context.Context, err error) {
+	if ctx.Err() == nil {
+		e.logStore.Do(func() { e.log.Warn("the store gave no answer", "error", err) })
+	}
 }

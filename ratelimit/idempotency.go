@@ -23,25 +23,21 @@ type idempotency struct {
 // memo is what a repeat needs, beside the first call's levels, to give its answer.
 type memo struct {
 	Time        time.Time `json:"time"`
-	Plan        *plan     `json:"plan"`
+	Plan        plan      `json:"plan"`
 	Reservation string    `json:"reservation,omitempty"`
 }
 
-// idempotency returns nil if the call is not to be remembered. Call it on the
-// first plan: a repeat starts from that one too.
-func (c *call) idempotency(method, key string) *idempotency {
-	if key == "" || c.request.DryRun {
-		return nil
-	}
+// idempotency takes a call's first plan: a repeat starts from that one too.
+func (s *scope) idempotency(method, key string, p *plan) *idempotency {
 	var text []byte
 	add := func(parts ...string) {
 		for _, part := range parts {
 			text = append(binary.AppendUvarint(text, uint64(len(part))), part...)
 		}
 	}
-	add(c.domain.Name, method, key)
-	for i := range c.subjects {
-		attrs := c.Redact(c.domain, c.subjects[i].Attributes)
+	add(s.domain.Name, method, key)
+	for i := range p.subjects {
+		attrs := s.Redact(s.domain, p.subjects[i].Attributes)
 		slices.SortStableFunc(attrs, func(a, b policy.Attribute) int { return cmp.Compare(a.Name, b.Name) })
 		for _, a := range attrs {
 			// The ledger may change a tenant's org or plan between a call and its repeat.
@@ -54,43 +50,33 @@ func (c *call) idempotency(method, key string) *idempotency {
 	}
 	sum := sha256.Sum256(text)
 	once := &idempotency{secret: secret(sum[:len(secret{})])}
-	once.key = store.Key{Shard: c.homeShard(), Name: "i:" + once.id()}
+	once.key = store.Key{Shard: p.homeShard(), Name: "i:" + once.id()}
 	return once
 }
 
-func (i *idempotency) record(c *call, reservation string, keep time.Duration) (record *store.Record, err error) {
-	if i == nil {
-		return record, nil
+// replay returns what the first call left.
+func (i *idempotency) replay(domain *policy.Domain, result *store.Result) (first memo, err error) {
+	if err = i.open(result.Memo, &first); err == nil && len(first.Plan.Items) != len(result.Levels) {
+		err = errors.New("the stored answer does not match its counters")
 	}
-	return i.seal(i.key, memo{c.now, &c.plan, reservation}, max(keep, idempotencyTTL))
+	first.Plan.restore(domain)
+	return first, err
 }
 
-// replay puts the call back as the first one stood, and returns its reservation.
-func (c *call) replay(once *idempotency, result *store.Result) (reservation string, err error) {
-	var first memo
-	if err := once.open(result.Memo, &first); err != nil {
-		return "", err
+// replayCheck puts a check back as the first one stood. Denials are not remembered, so it was admitted.
+func (s *scope) replayCheck(p *plan, a attempt, result *store.Result) (attempt, error) {
+	first, err := a.once.replay(s.domain, result)
+	if err != nil {
+		return a, err
 	}
-	if first.Plan == nil || len(first.Plan.Items) != len(result.Levels) {
-		return "", errors.New("the stored answer does not match its counters")
-	}
-	c.now = first.Time
-	c.restore(first.Plan)
-	return first.Reservation, nil
-}
-
-// replayCheck gives the first answer again. Denials are not remembered, so it was admitted.
-func (c *call) replayCheck(d *Decision, once *idempotency, result *store.Result) (err error) {
-	if d.Reservation, err = c.replay(once, result); err != nil {
-		return err
-	}
-	for i := range c.Items {
-		it := &c.Items[i]
+	first.Plan.subjects = p.subjects
+	*p, a.outcome, a.now, a.reservation = first.Plan, admitted, first.Time, first.Reservation
+	for i := range p.Items {
+		it := &p.Items[i]
 		it.level = result.Levels[i]
 		if it.band = it.admittedBand(); it.band == len(it.Terms.Bands) {
-			it.reason, it.waived = OverLimit, !it.Shadow
+			it.reason = OverLimit
 		}
 	}
-	c.admit(d)
-	return nil
+	return a, nil
 }

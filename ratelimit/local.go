@@ -3,7 +3,6 @@ package ratelimit
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -22,21 +21,10 @@ const (
 	resendTTL = 24 * time.Hour
 )
 
-// apply runs c.op on the store or, under on_store_error: local, in this process.
-func (c *call) apply(ctx context.Context) (store.Result, error) {
-	if !c.degraded {
-		result, err := c.store.Apply(ctx, &c.op)
-		if err == nil || ctx.Err() != nil || c.domain.OnStoreError != policy.StoreErrorLocal {
-			return result, err
-		}
-		c.storeFailed(err)
-		c.degraded, c.uncertain = true, errors.Is(err, store.ErrUncertain)
-		if c.uncertain && c.purpose == reporting {
-			return result, err // the caller can find out by sending it again with its key
-		}
-	}
-	// What the store may have charged already is not sent to it again.
-	return c.local.apply(ctx, &c.op, !c.uncertain)
+// goesLocal reports whether this process is to count what the store failed to.
+func (s *scope) goesLocal(ctx context.Context, err error) bool {
+	s.storeFailed(ctx, err)
+	return ctx.Err() == nil && s.domain.OnStoreError == policy.StoreErrorLocal
 }
 
 // localStore counts while the store is away, and keeps a journal to add to it afterwards.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/calendar"
 	"github.com/quotaweir/quotaweir/internal/tally"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
@@ -16,22 +17,21 @@ import (
 func hourOf(t time.Time) time.Time { return t.UTC().Truncate(time.Hour) }
 
 // tallyName says whose usage an item is, for the ledger.
-func (c *call) tallyName(kind tally.Kind, it *item) tally.Name {
-	attrs := c.subjects[it.Subject].Attributes
+func (s *scope) tallyName(kind tally.Kind, it *item, at time.Time) tally.Name {
+	attrs := it.sender.Attributes
 	text := func(name string) string {
-		value := c.redact(c.domain, policy.Attribute{Name: name, Value: attrs.Get(name)})
+		value := s.redact(s.domain, policy.Attribute{Name: name, Value: attrs.Get(name)})
 		return value[:min(len(value), 2*longestPlain)]
 	}
 	n := tally.Name{
-		Kind: kind, Domain: c.counterDomain(it), Tenant: text(attrTenant), KeyID: text(attrKeyID),
-		Limit: it.Name, Meter: it.Meter, At: hourOf(c.at),
+		Kind: kind, Domain: s.counterDomain(it), Tenant: text(attrTenant), KeyID: text(attrKeyID),
+		Limit: it.Name, Meter: it.Meter, At: hourOf(at),
 	}
-	if tenant := c.subjects[it.Subject].tenant; tenant != nil {
+	if tenant := it.sender.tenant; tenant != nil {
 		// In a zone such as Asia/Kolkata, the tenant's day begins within an hour.
-		const day = 24 * 60 * 60
-		_, offset := c.at.In(tenant.BillingCycle.Anchor.Location()).Zone()
-		if midnight := c.at.Unix() - (c.at.Unix()+int64(offset))%day; midnight > n.At.Unix() {
-			n.At = time.Unix(midnight, 0).UTC()
+		zone := tenant.BillingCycle.Anchor.Location()
+		if midnight := calendar.Start(at.In(zone), zone); midnight.After(n.At) {
+			n.At = midnight.UTC()
 		}
 	}
 	if it.Shape == policy.Quota && it.Start.After(n.At) && it.End.Sub(it.Start) >= time.Hour {
@@ -41,30 +41,38 @@ func (c *call) tallyName(kind tally.Kind, it *item) tally.Name {
 }
 
 // usageTally names the backlog row in which the store notes what a recorded limit admits.
-func (c *call) usageTally(it *item) string {
-	n := c.tallyName(tally.Usage, it)
+func (s *scope) usageTally(it *item, at time.Time) string {
+	n := s.tallyName(tally.Usage, it, at)
 	// Windows under an hour are over before they could be restored, and a row each would grow the backlog.
 	if (it.Shape == policy.Quota || it.Shape == policy.Rolling) && it.End.Sub(it.Start) >= time.Hour {
 		n.CounterKind, n.Counter, n.Expires = storeKinds[it.Shape], it.storeKey(), it.expires(true)
 	}
-	c.name = n.Append(c.name[:0])
-	return string(c.name)
+	s.spare.name = n.Append(s.spare.name[:0])
+	return string(s.spare.name)
 }
 
 // noteDenial counts a denied request for the ledger.
-func (c *call) noteDenial() {
-	for i := range c.Items {
-		it := &c.Items[i]
+func (s *scope) noteDenial(items []item) {
+	for i := range items {
+		it := &items[i]
 		recorded := it.Tally != ""
 		if recorded && it.Amount > 0 {
-			c.notes.add(c.tallyName(tally.Limited, it), it.Amount)
+			s.notes.add(s.tallyName(tally.Limited, it, s.now), it.Amount)
 		}
-		if it.denies() && (it.limit.Record || c.subjects[it.Subject].tenant != nil) {
-			n := c.tallyName(tally.Denials, it)
+		if it.denies() && (it.limit.Record || it.sender.tenant != nil) {
+			n := s.tallyName(tally.Denials, it, s.now)
 			n.KeyID = ""
-			c.notes.count(n)
+			s.notes.count(n)
 		}
 	}
+}
+
+func (s *scope) noteFeature(tenant, feature string) {
+	// A client picks the name, so only features that some plan has may grow the backlog.
+	if !slices.ContainsFunc(s.domain.Plans, func(p policy.Plan) bool { return slices.Contains(p.Features, feature) }) {
+		feature = ""
+	}
+	s.notes.count(tally.Name{Kind: tally.Feature, Domain: s.domain.Name, Tenant: tenant, Limit: feature, At: hourOf(s.now)})
 }
 
 const (

@@ -2,8 +2,10 @@ package ratelimit
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
@@ -20,7 +22,7 @@ func (e *Engine) Report(ctx context.Context, r *Report) (*Receipt, error) {
 	if len(descriptors) == 0 {
 		descriptors = []Descriptor{{Attributes: r.Attributes, Usage: r.Usage}}
 	}
-	if err := checkBounds(descriptors, r.IdempotencyKey); err != nil {
+	if err := checkBounds(descriptors, r.IdempotencyKey, nil); err != nil {
 		return nil, err
 	}
 	if r.Reservation != "" {
@@ -31,85 +33,100 @@ func (e *Engine) Report(ctx context.Context, r *Report) (*Receipt, error) {
 		return e.settle(ctx, r, usage)
 	}
 
-	c, err := e.begin(r.Domain, reporting)
+	s, err := e.open(r.Domain)
 	if err != nil {
 		return nil, err
 	}
-	defer c.end()
-	if c.partial = r.Partial; !r.At.IsZero() {
-		c.at = r.At
+	defer s.close()
+	if len(r.Descriptors) > 1 {
+		descriptors = s.format.join(r.Descriptors)
 	}
-	if !c.domain.Tree {
-		descriptors = mergeDescriptors(descriptors)
-	}
-	if err = c.identify(ctx, descriptors); err == nil {
-		err = c.selectItems()
-	}
-	if err != nil {
+	var p plan
+	if p.subjects, err = s.identify(ctx, descriptors, admission{}); err != nil {
 		return nil, asError(err)
 	}
-	if len(c.Items) == 0 {
-		return &Receipt{Skipped: c.skipped}, nil
+	for i := range p.subjects {
+		p.subjects[i].Report = true
 	}
-	return c.report(ctx, r)
+	receipt := new(Receipt)
+	how := pricing{at: s.now, forgives: func(err error) bool { return receipt.skip(r, err) }}
+	if !r.At.IsZero() {
+		how.at = r.At
+	}
+	if p.selection, err = s.selectItems(p.subjects, how); err != nil {
+		return nil, asError(err)
+	}
+	if len(p.Items) == 0 {
+		return receipt, nil
+	}
+	return s.report(ctx, r, &p, s.now.Sub(how.at), receipt)
 }
 
-func (c *call) report(ctx context.Context, r *Report) (_ *Receipt, err error) {
-	for i := range c.Items {
-		it := &c.Items[i]
+// skip reports whether r goes on without a limit that cannot be keyed or priced.
+func (c *Receipt) skip(r *Report, cause error) bool {
+	if r.Partial {
+		c.Skipped = append(c.Skipped, cause.Error())
+	}
+	return r.Partial
+}
+
+// report charges a plan for work that happened some time ago, and completes its receipt.
+func (s *scope) report(ctx context.Context, r *Report, p *plan, ago time.Duration, receipt *Receipt) (_ *Receipt, err error) {
+	for i := range p.Items {
+		it := &p.Items[i]
 		if r.Refund {
 			it.Amount = -it.Amount
 		}
-		if it.Shape == policy.Rate && it.Tally == "" && c.now.Sub(c.at) > it.Per {
+		if it.Shape == policy.Rate && it.Tally == "" && ago > it.Per {
 			it.Amount = 0 // a bucket has no past, and this would have drained by now
 		}
 	}
-	c.moveByAmounts()
-	once := c.idempotency("report", r.IdempotencyKey)
-	if c.op.Once, err = once.record(c, "", r.KeepKey); err != nil {
-		return nil, err
-	}
-	result, err := c.apply(ctx)
-	if err != nil {
-		return nil, c.reportFailed(ctx, err)
-	}
-	if result.Outcome == store.Replayed {
-		if _, err := c.replay(once, &result); err != nil {
+	op := s.moveByAmounts(p.Items, s.now)
+	var once *idempotency
+	if r.IdempotencyKey != "" {
+		once = s.idempotency("report", r.IdempotencyKey, p)
+		if op.Once, err = once.seal(once.key, memo{Time: s.now, Plan: *p}, max(r.KeepKey, idempotencyTTL)); err != nil {
 			return nil, err
 		}
-		c.moveByAmounts()
 	}
-	return c.receipt(&result), nil
+	result, err := s.store.Apply(ctx, op)
+	// After a lost reply, the caller can find out by sending it again with its key.
+	if err != nil && s.goesLocal(ctx, err) && !errors.Is(err, store.ErrUncertain) {
+		receipt.Degraded = true
+		result, err = s.local.apply(ctx, op, true)
+	}
+	if err != nil {
+		return nil, s.reportFailed(ctx, err)
+	}
+	if result.Outcome == store.Replayed {
+		first, err := once.replay(s.domain, &result)
+		if err != nil {
+			return nil, err
+		}
+		*p, op = first.Plan, s.moveByAmounts(first.Plan.Items, first.Time)
+	}
+	s.denials.forgetCharged(op)
+	receipt.Limits = statuses(p.Items, op, &result)
+	return receipt, nil
 }
 
-// moveByAmounts makes c.op move each item by its amount, with no ceiling.
-func (c *call) moveByAmounts() {
-	c.op = store.Op{Now: c.now, Charges: c.op.Charges[:0]}
-	for i := range c.Items {
-		it := &c.Items[i]
-		c.op.Charges = append(c.op.Charges, it.charge(c.now, it.Amount, ""))
+// moveByAmounts returns an op that moves each item by its amount, with no ceiling.
+func (s *scope) moveByAmounts(items []item, now time.Time) *store.Op {
+	op := s.newOp(now)
+	for i := range items {
+		op.Charges = append(op.Charges, items[i].charge(now, items[i].Amount, ""))
 	}
-}
-
-func (c *call) receipt(result *store.Result) *Receipt {
-	c.denials.forgetCharged(c)
-	return &Receipt{Limits: c.statuses(result.Levels, result.Outcome != store.Gone), Skipped: c.skipped, Degraded: c.degraded}
+	return op
 }
 
 func (e *Engine) reportFailed(ctx context.Context, err error) error {
-	if ctx.Err() == nil {
-		e.storeFailed(err)
-	}
+	e.storeFailed(ctx, err)
 	return unavailable(err)
 }
 
-// mergeDescriptors joins those with equal attributes, so that meters which
+// join merges those with equal attributes, so that meters which
 // arrive apart, such as input and output tokens, are priced together.
-func mergeDescriptors(descriptors []Descriptor) []Descriptor {
-	if len(descriptors) == 1 {
-		return descriptors
-	}
-	var merged []Descriptor
+func (native) join(descriptors []Descriptor) (merged []Descriptor) {
 	for _, d := range descriptors {
 		at := slices.IndexFunc(merged, func(m Descriptor) bool {
 			return m.Override == nil && d.Override == nil && sameAttributes(m.Attributes, d.Attributes)

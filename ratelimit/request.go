@@ -111,59 +111,20 @@ var (
 	ErrUnavailable = errors.New("store unavailable")
 )
 
-const (
-	maxItems    = 256
-	maxValueLen = 64 << 10
-)
-
 func invalidf(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrInvalid, fmt.Errorf(format, args...))
 }
 
 func unavailable(err error) error { return fmt.Errorf("%w: %w", ErrUnavailable, err) }
 
-// checkBounds refuses what is too large to handle, before any work is done on it.
-func checkBounds(descriptors []Descriptor, idempotencyKey string) error {
-	if len(descriptors) > maxItems {
-		return invalidf("%d descriptors: at most %d are allowed", len(descriptors), maxItems)
+// asError turns a refusal or an invalid request into the error of a method that has no decision to give.
+func asError(err error) error {
+	r, refused := errors.AsType[*refusal](err)
+	switch {
+	case !refused:
+		return invalidf("%w", err)
+	case r.reason == StoreUnavailable:
+		return unavailable(err)
 	}
-	if len(idempotencyKey) > maxValueLen {
-		return invalidf("the idempotency key has %d bytes: at most 64 KiB are allowed", len(idempotencyKey))
-	}
-	for i := range descriptors {
-		d := &descriptors[i]
-		if len(d.Attributes) > maxItems {
-			return invalidf("%d attributes: at most %d are allowed", len(d.Attributes), maxItems)
-		}
-		for _, a := range d.Attributes {
-			if n := max(len(a.Name), len(a.Value)); n > maxValueLen {
-				return invalidf("attribute %.64q has %d bytes: at most 64 KiB are allowed", a.Name, n)
-			}
-		}
-		if err := checkUsage(d.Usage); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func checkUsage(usage Usage) error {
-	if len(usage) == 0 {
-		return nil
-	}
-	if len(usage) > maxItems {
-		return invalidf("%d meters in usage: at most %d are allowed", len(usage), maxItems)
-	}
-	for meter, a := range usage {
-		if meter == "" {
-			return invalidf("a meter in usage has no name")
-		}
-		if len(meter) > maxValueLen {
-			return invalidf("the name of meter %.64q has %d bytes: at most 64 KiB are allowed", meter, len(meter))
-		}
-		if a < 0 || a > amount.Max {
-			return invalidf("the amount of %.64q is %v: it must be from 0 to %v", meter, a, amount.Max)
-		}
-	}
-	return nil
+	return fmt.Errorf("%w: %w", ErrUnauthenticated, err)
 }

@@ -29,7 +29,7 @@ type reservation struct {
 // reserved is that record.
 type reserved struct {
 	Domain   string            `json:"domain"`
-	Plan     *plan             `json:"plan"`
+	Plan     plan              `json:"plan"`
 	Subjects []reservedSubject `json:"subjects"`
 }
 
@@ -64,10 +64,10 @@ func (r *reservation) key() store.Key { return store.Key{Shard: r.shard, Name: "
 // holder names the reservation as the owner of slots.
 func (r *reservation) holder() string { return r.id() }
 
-func (r *reservation) record(c *call) (*store.Record, error) {
-	saved := reserved{Domain: c.domain.Name, Plan: &c.plan, Subjects: make([]reservedSubject, len(c.subjects))}
-	for i := range c.subjects {
-		s := &c.subjects[i]
+func (r *reservation) record(domain *policy.Domain, p *plan) (*store.Record, error) {
+	saved := reserved{Domain: domain.Name, Plan: *p, Subjects: make([]reservedSubject, len(p.subjects))}
+	for i := range p.subjects {
+		s := &p.subjects[i]
 		saved.Subjects[i] = reservedSubject{Usage: s.Usage, Plan: s.Plan}
 		for _, a := range s.Attributes {
 			if !isSecret(a.Name) {
@@ -91,35 +91,37 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 	if err != nil {
 		return nil, err
 	}
-	c, err := e.begin(saved.Domain, reporting)
+	s, err := e.open(saved.Domain)
 	if err != nil {
 		return nil, err
 	}
-	defer c.end()
-	c.partial, c.degraded = r.Partial, local
-	c.restore(saved.Plan)
+	defer s.close()
+	saved.Plan.restore(s.domain)
 
-	key := ticket.key()
-	c.op.Now, c.op.Take = c.now, &key
-	for i := range c.Items {
-		it := &c.Items[i]
-		move, err := c.correction(it, &saved.Subjects[it.Subject], usage)
-		if err != nil && !c.forgives(it.limit, err) {
+	items, receipt := saved.Plan.Items, &Receipt{Degraded: local}
+	op := s.newOp(s.now)
+	op.Take = new(ticket.key())
+	for i := range items {
+		it := &items[i]
+		move, err := correction(s.domain, it, &saved.Subjects[it.Subject], usage)
+		if err != nil && !receipt.skip(r, err) && !it.limit.Shadow {
 			return nil, asError(err)
 		}
 		it.Amount = max(it.Amount+move, 0)
-		c.op.Charges = append(c.op.Charges, it.charge(c.now, move, ticket.holder()))
+		op.Charges = append(op.Charges, it.charge(s.now, move, ticket.holder()))
 	}
 	var result store.Result
 	if local {
-		result, err = c.local.apply(ctx, &c.op, true)
+		result, err = s.local.apply(ctx, op, true)
 	} else {
-		result, err = c.store.Apply(ctx, &c.op)
+		result, err = s.store.Apply(ctx, op)
 	}
 	if err != nil {
-		return nil, c.reportFailed(ctx, err)
+		return nil, s.reportFailed(ctx, err)
 	}
-	return c.receipt(&result), nil
+	s.denials.forgetCharged(op)
+	receipt.Limits = statuses(items, op, &result)
+	return receipt, nil
 }
 
 // findReservation also looks among those made in this process while the store was away.
@@ -138,7 +140,7 @@ func (e *Engine) findReservation(ctx context.Context, ticket *reservation) (save
 }
 
 // correction returns how far a report moves an item from its estimate.
-func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amount, error) {
+func correction(domain *policy.Domain, it *item, s *reservedSubject, usage Usage) (amount.Amount, error) {
 	switch {
 	case it.Shape == policy.Concurrency:
 		return -amount.One, nil
@@ -149,7 +151,7 @@ func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amo
 	for _, a := range s.Attributes {
 		in.Attributes = append(in.Attributes, policy.Attribute{Name: a[0], Value: a[1]})
 	}
-	if _, named, err := c.domain.Amount(it.Meter, &in); !named {
+	if _, named, err := domain.Amount(it.Meter, &in); !named {
 		if it.Amount > 0 {
 			err = nil // what cannot be priced is not free: the estimate stands for it
 		}
@@ -159,7 +161,7 @@ func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amo
 	// meter that the report derives, which would hide the real amount.
 	merged := make(Usage, len(s.Usage)+len(usage))
 	for meter, estimate := range s.Usage {
-		if _, derived, _ := c.domain.Amount(meter, &in); !derived {
+		if _, derived, _ := domain.Amount(meter, &in); !derived {
 			merged[meter] = estimate
 		}
 	}
@@ -168,7 +170,7 @@ func (c *call) correction(it *item, s *reservedSubject, usage Usage) (amount.Amo
 	}
 	maps.Copy(merged, usage)
 	in.Usage = merged
-	used, _, err := c.domain.Amount(it.Meter, &in)
+	used, _, err := domain.Amount(it.Meter, &in)
 	if err != nil {
 		return 0, err
 	}

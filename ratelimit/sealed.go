@@ -64,17 +64,24 @@ func (s *secret) open(sealed []byte, v any) error {
 	return json.Unmarshal(plain, v)
 }
 
-// restore makes a saved plan the call's own. A limit that has left the policy
+// homeShard is where a plan's records go, to be atomic with its first counter.
+func (p *plan) homeShard() uint16 {
+	if len(p.Items) == 0 {
+		return 0
+	}
+	return p.Items[0].Shard
+}
+
+// restore finds the limits of a saved plan. A limit that has left the policy
 // since, or was never in it, is known by what the plan says of it.
-func (c *call) restore(saved *plan) {
-	c.plan, c.reaches = *saved, c.reaches[:0]
-	for i := range c.Items {
-		it := &c.Items[i]
-		at := slices.IndexFunc(c.domain.Limits, func(l *policy.Limit) bool {
+func (p *plan) restore(domain *policy.Domain) {
+	for i := range p.Items {
+		it := &p.Items[i]
+		at := slices.IndexFunc(domain.Limits, func(l *policy.Limit) bool {
 			return l.Name == it.Name && l.Meter == it.Meter && l.Shadow == it.Shadow && (l.Shape == it.Shape || it.Throttle)
 		})
 		if at >= 0 {
-			it.limit = c.domain.Limits[at]
+			it.limit = domain.Limits[at]
 		} else {
 			it.limit = &policy.Limit{Name: it.Name, Meter: it.Meter, Shape: it.Shape, Shadow: it.Shadow, Record: it.Tally != ""}
 		}

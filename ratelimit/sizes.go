@@ -43,15 +43,15 @@ func (e *Engine) ClearSize(ctx context.Context, counter Counter) error {
 }
 
 func (e *Engine) publishSize(ctx context.Context, counter Counter, value []byte) (name string, err error) {
-	c, it, err := e.findCounter(counter)
+	s, it, err := e.findCounter(counter)
 	if err != nil {
 		return "", err
 	}
-	defer c.end()
+	defer s.close()
 	if it.Own {
 		return "", invalidf("%q is a tenant's own limit: change it in the ledger", it.Name)
 	}
-	name = string(c.appendKey(appendSizePrefix(nil, c.domain.Name, it.Name), it.key, false))
+	name = string(s.appendNamedKey(appendSizePrefix(nil, s.domain.Name, it.Name), it.key, false))
 	if err := e.store.Publish(ctx, sizesTable, store.Entry{Key: name, Value: value}); err != nil {
 		return "", unavailable(err)
 	}

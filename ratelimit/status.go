@@ -11,39 +11,39 @@ import (
 
 // Status says where each limit that applies to attrs stands. It writes nothing.
 func (e *Engine) Status(ctx context.Context, domain string, attrs policy.Attributes) (Statuses, error) {
-	c, err := e.beginReading(ctx, domain, attrs)
+	s, subjects, err := e.openReading(ctx, domain, attrs)
 	if err != nil {
 		return nil, err
 	}
-	defer c.end()
-	if err := c.selectItems(); err != nil {
-		return nil, asError(err)
-	}
-	return c.read(ctx)
+	defer s.close()
+	sel, _ := s.selectItems(subjects, pricing{at: s.now, unpriced: true}) // what is not priced cannot fail
+	return s.read(ctx, sel.Items)
 }
 
 // TenantStatus says where a tenant's limits stand in the windows that hold at,
 // or now if at is zero: its own limits, whatever their scope, and the policy's
 // that count by tenant or org alone and either match it or have counted for it.
 func (e *Engine) TenantStatus(ctx context.Context, domain, tenant string, at time.Time) (Statuses, error) {
-	c, err := e.begin(domain, reading)
+	s, err := e.open(domain)
 	if err != nil {
 		return nil, err
 	}
-	defer c.end()
-	if !at.IsZero() {
-		c.at = at
+	defer s.close()
+	if at.IsZero() {
+		at = s.now
 	}
-	s := c.subjectOf(policy.Attributes{{Name: attrTenant, Value: tenant}})
-	for i, l := range slices.Concat(c.domain.Limits, c.ownLimits(s)) {
-		key, ok := tenantKey(l, s.Attributes)
-		if it := (item{Own: i >= len(c.domain.Limits)}); ok && c.locate(&it, l, key) == nil {
-			c.Items = append(c.Items, it)
+	var items []item
+	sub := s.subjectOf(policy.Attributes{{Name: attrTenant, Value: tenant}})
+	for i, l := range slices.Concat(s.domain.Limits, sub.ownLimits(s.domain)) {
+		key, ok := tenantKey(l, sub.Attributes)
+		it := item{Own: i >= len(s.domain.Limits), sender: sub, limit: l, key: key}
+		if ok && s.locate(&it, s.appendKey(nil, key, it.Own), at) == nil {
+			items = append(items, it)
 		}
 	}
-	all, err := c.read(ctx)
+	all, err := s.read(ctx, items)
 	return slices.DeleteFunc(all, func(st Status) bool {
-		_, matches := st.Limit.Match(&s.Input)
+		_, matches := st.Limit.Match(&sub.Input)
 		return !st.Own && !matches && st.Used == 0
 	}), err
 }
@@ -59,57 +59,68 @@ func tenantKey(l *policy.Limit, attrs policy.Attributes) (key policy.Attributes,
 	return key, len(key) > 0
 }
 
-// subjectOf makes the call's one subject from attributes that need no verifying.
-func (c *call) subjectOf(attrs policy.Attributes) *subject {
+// subjectOf makes a subject from attributes that need no verifying.
+func (s *scope) subjectOf(attrs policy.Attributes) *subject {
 	// Only for the defaults: the values may be hashes, which no rule should touch.
-	if defaults, err := c.domain.Prepare(nil, nil); err == nil {
+	if defaults, err := s.domain.Prepare(nil, nil); err == nil {
 		attrs = slices.Concat(attrs, defaults)
 	}
-	c.subjects = append(c.subjects[:0], subject{Input: policy.Input{Attributes: attrs}})
-	c.joinAccount(&c.subjects[0], nil)
-	return &c.subjects[0]
+	sub := &subject{Input: policy.Input{Attributes: attrs}}
+	s.joinAccount(sub, nil)
+	return sub
 }
 
 // CountsTokens reports whether a limit on tokens or their price applies to attrs.
 func (e *Engine) CountsTokens(ctx context.Context, domain string, attrs policy.Attributes) bool {
-	c, err := e.beginReading(ctx, domain, attrs)
+	s, subjects, err := e.openReading(ctx, domain, attrs)
 	if err != nil {
 		return false // a check will give the cause
 	}
-	defer c.end()
-	if len(c.subjects) == 0 {
-		return false
-	}
-	c.match(&c.subjects[0])
-	return slices.ContainsFunc(c.matches, func(m policy.Match) bool { return c.domain.CountsTokens(m.Limit.Meter) })
+	defer s.close()
+	return slices.ContainsFunc(s.format.match(s, subjects), func(h hit) bool { return s.domain.CountsTokens(h.Limit.Meter) })
 }
 
-func (e *Engine) beginReading(ctx context.Context, domain string, attrs policy.Attributes) (*call, error) {
+func (e *Engine) openReading(ctx context.Context, domain string, attrs policy.Attributes) (s *scope, subjects []subject, err error) {
 	descriptors := []Descriptor{{Attributes: attrs}}
-	if err := checkBounds(descriptors, ""); err != nil {
-		return nil, err
+	if err = checkBounds(descriptors, "", nil); err != nil {
+		return nil, nil, err
 	}
-	c, err := e.begin(domain, reading)
-	if err != nil {
-		return nil, err
+	if s, err = e.open(domain); err != nil {
+		return nil, nil, err
 	}
-	if err := c.identify(ctx, descriptors); err != nil {
-		c.end()
-		return nil, asError(err)
+	if subjects, err = s.identify(ctx, descriptors, admission{}); err != nil {
+		s.close()
+		return nil, nil, asError(err)
 	}
-	return c, nil
+	return s, subjects, nil
 }
 
 // read asks the store, and never the local stand-in, whose numbers would pass for the truth.
-func (c *call) read(ctx context.Context) (Statuses, error) {
-	var result store.Result
-	if len(c.Items) > 0 {
-		c.moveByAmounts()
-		c.op.DryRun = true
-		var err error
-		if result, err = c.store.Apply(ctx, &c.op); err != nil {
-			return nil, unavailable(err)
+func (s *scope) read(ctx context.Context, items []item) (Statuses, error) {
+	if len(items) == 0 {
+		return Statuses{}, nil
+	}
+	op := s.moveByAmounts(items, s.now)
+	op.DryRun = true
+	result, err := s.store.Apply(ctx, op)
+	if err != nil {
+		return nil, unavailable(err)
+	}
+	return statuses(items, op, &result), nil
+}
+
+// statuses describes items after an op that has no ceilings.
+func statuses(items []item, op *store.Op, result *store.Result) Statuses {
+	out := make(Statuses, 0, len(items))
+	for i := range items {
+		it, move := &items[i], op.Charges[i].Amount
+		if it.level = result.Levels[i]; result.Outcome == store.Gone {
+			move = 0
+		}
+		if !it.Throttle {
+			out = append(out, Status{})
+			it.status(&out[len(out)-1], op.Now, move)
 		}
 	}
-	return c.statuses(result.Levels, false), nil
+	return out
 }
