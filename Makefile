@@ -51,11 +51,14 @@ test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) $(WEB) ## Ins
 fuzz: ## Run each fuzzer for FUZZTIME
 	tools/fuzz.sh $(FUZZTIME)
 
-.PHONY: lint lint-go lint-proto lint-python lint-shell lint-lua lint-web lint-chart
-lint: lint-go lint-proto lint-python lint-shell lint-lua lint-web lint-chart ## Lint every language, and check that gen/ is current
+.PHONY: lint lint-go lint-api lint-proto lint-python lint-shell lint-lua lint-web lint-chart
+lint: lint-go lint-api lint-proto lint-python lint-shell lint-lua lint-web lint-chart ## Lint every language, and check that gen/ is current
 
 lint-go: $(GOLANGCI)
 	for module in $(MODULES); do (cd $$module && go vet ./... && golangci-lint run --allow-serial-runners) || exit; done
+
+lint-api: $(APIDIFF)
+	tools/check-api.sh
 
 lint-proto: $(BUF) $(PLUGINS)
 	$(BUF) lint
@@ -90,6 +93,10 @@ gen: $(BUF) $(PLUGINS) ## Generate Go code and the OpenAPI file from proto/
 .PHONY: proto-baseline
 proto-baseline: $(BUF) ## Make today's protos the API that later ones must not break
 	$(BUF) build --exclude-source-info --output proto/baseline.binpb
+
+.PHONY: api-baseline
+api-baseline: $(APIDIFF) ## Make today's Go API the one that later ones must not break
+	tools/check-api.sh --write
 
 .PHONY: dist
 dist: ## Write an archive for each of PLATFORMS, with checksums, into dist/

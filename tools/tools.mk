@@ -5,6 +5,7 @@ export PATH := $(TOOLS)/bin:$(PATH)
 
 BUF       := .tools/bin/buf
 PLUGINS   := .tools/bin/protoc-gen-go
+APIDIFF   := .tools/bin/apidiff
 GOLANGCI  := .tools/bin/golangci-lint
 HELM      := .tools/bin/helm
 GRPCURL   := .tools/bin/grpcurl
@@ -18,11 +19,12 @@ WITH_NODE  = PATH="$(TOOLS)/py/bin:$(TOOLS)/web/node_modules/.bin:$$PATH"
 # Each Go tool is pinned in a module of its own, so that none moves another's dependencies.
 $(BUF): tools/buf/go.mod
 $(PLUGINS): tools/proto/go.mod
+$(APIDIFF): tools/apidiff/go.mod
 $(GOLANGCI): tools/lint/go.mod
 $(HELM): tools/helm/go.mod
 $(GRPCURL): tools/grpcurl/go.mod
 $(GOTESTSUM): tools/test/go.mod
-$(BUF) $(PLUGINS) $(GOLANGCI) $(HELM) $(GRPCURL) $(GOTESTSUM):
+$(BUF) $(PLUGINS) $(APIDIFF) $(GOLANGCI) $(HELM) $(GRPCURL) $(GOTESTSUM):
 	@echo "Building the tools of $(<D) into .tools/bin"
 	@GOBIN=$(TOOLS)/bin go -C $(<D) install tool
 	@touch $@
