@@ -24,7 +24,7 @@ build: bin/quotaweir ## Build bin/quotaweir
 bin/quotaweir:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o $@ ./cmd/quotaweir
 
-test demo demo-full bench: export QUOTAWEIR_BIN := $(CURDIR)/bin/quotaweir
+test test-upgrade demo demo-full bench: export QUOTAWEIR_BIN := $(CURDIR)/bin/quotaweir
 
 .PHONY: demo
 demo: build $(PYTHON) ## Show allow, delay and deny through Envoy
@@ -47,6 +47,11 @@ test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) $(WEB) ## Ins
 	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(MODULES)
 	$(WITH_NODE) node --test --test-concurrency=1 'e2e/browser/*.test.js'
 
+.PHONY: test-upgrade
+test-upgrade: build $(GOTESTSUM) ## Run the last release beside this code; needs a clone with its history
+	@tools/need.sh git redis-server postgres
+	QUOTAWEIR_REQUIRE_TOOLS=1 gotestsum --format testname -- -tags upgrade -race -count=1 ./e2e/upgrade
+
 .PHONY: fuzz
 fuzz: ## Run each fuzzer for FUZZTIME
 	tools/fuzz.sh $(FUZZTIME)
@@ -55,7 +60,7 @@ fuzz: ## Run each fuzzer for FUZZTIME
 lint: lint-go lint-api lint-proto lint-python lint-shell lint-lua lint-web lint-chart ## Lint every language, and check that gen/ is current
 
 lint-go: $(GOLANGCI)
-	for module in $(MODULES); do (cd $$module && go vet ./... && golangci-lint run --allow-serial-runners) || exit; done
+	for module in $(MODULES); do (cd $$module && go vet -tags upgrade ./... && golangci-lint run --allow-serial-runners) || exit; done
 
 lint-api: $(APIDIFF)
 	tools/check-api.sh

@@ -20,6 +20,11 @@ func StartQuotaweir(env []string, args ...string) (*Quotaweir, error) {
 	if err != nil {
 		return nil, err
 	}
+	return StartBinary(path, env, args...)
+}
+
+// StartBinary is [StartQuotaweir] for the binary at path, such as that of [Release].
+func StartBinary(path string, env []string, args ...string) (*Quotaweir, error) {
 	grpcPort, err := FreePort()
 	if err != nil {
 		return nil, err
