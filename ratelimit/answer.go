@@ -245,7 +245,8 @@ type refusal struct {
 func (r *refusal) Error() string { return r.detail }
 
 // Refuse returns the decision for a request that could not be read, such as one
-// for which [policy.Domain.FromHTTP] failed.
+// for which [policy.Domain.FromHTTP] failed. A cause that wraps [ErrOverloaded]
+// gives the reason [Overloaded], and any other [InvalidRequest].
 //
 // A disabled domain allows it. So does one in shadow, unless it authenticates:
 // an unreadable request must not be a way round that.
@@ -255,7 +256,7 @@ func (e *Engine) Refuse(domain *policy.Domain, cause error) *Decision {
 		return d
 	}
 	if domain.AccessKeys != nil || (domain.JWT != nil && domain.JWT.DenyInvalid) {
-		cause = &refusal{InvalidRequest, cause.Error()}
+		cause = &refusal{reasonOf(cause), cause.Error()}
 	}
 	d.refuse(cause)
 	return d
@@ -263,7 +264,7 @@ func (e *Engine) Refuse(domain *policy.Domain, cause error) *Decision {
 
 // refuse makes d a denial that no counter made.
 func (d *Decision) refuse(cause error) {
-	d.Reason, d.Detail = InvalidRequest, cause.Error()
+	d.Reason, d.Detail = reasonOf(cause), cause.Error()
 	if invalid, ok := errors.AsType[*policy.Invalid](cause); ok {
 		d.LimitName = invalid.Limit
 	}
@@ -273,7 +274,14 @@ func (d *Decision) refuse(cause error) {
 		return
 	}
 	d.Verdict, d.Action = Deny, policy.Block
-	if d.Reason == StoreUnavailable {
-		d.Degraded, d.RetryAfter = true, time.Second
+	if d.Reason == StoreUnavailable || d.Reason == Overloaded {
+		d.Degraded, d.RetryAfter = d.Reason == StoreUnavailable, time.Second
 	}
+}
+
+func reasonOf(cause error) Reason {
+	if errors.Is(cause, ErrOverloaded) {
+		return Overloaded
+	}
+	return InvalidRequest
 }

@@ -32,6 +32,8 @@ const (
 	Unauthenticated  Reason = "unauthenticated"
 	Forbidden        Reason = "forbidden"
 	StoreUnavailable Reason = "store_unavailable"
+	// Overloaded is a request that this process had no room for. on_store_error has no say in it.
+	Overloaded Reason = "overloaded"
 )
 
 // Decision answers a [Request].

@@ -2,6 +2,7 @@ package ratelimit_test
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 	"time"
 
@@ -123,4 +124,12 @@ func TestDenialsAreRemembered(t *testing.T) {
 	asks(0, func() { r.check("org=o", "deny block over_limit by=b retry=1ms b:2.001") })
 	r.pass(time.Millisecond)
 	r.check("org=o", "allow b:3")
+}
+
+func TestRefusingForOverloadIsADenialThatIsNotDegraded(t *testing.T) {
+	r := newRig(t, twoLimits)
+	d := r.Refuse(r.Policy().Domain("d"), fmt.Errorf("%w: no room for the body", ratelimit.ErrOverloaded))
+	if d.Verdict != ratelimit.Deny || d.Reason != ratelimit.Overloaded || d.Degraded || d.RetryAfter != time.Second {
+		t.Errorf("got %+v", d)
+	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/store"
 )
 
 // Usage maps meters to amounts. The default meter's key is "cost".
@@ -109,6 +110,8 @@ var (
 	// ErrUnavailable is a store that gave no answer. It also wraps the store's
 	// error: see store.ErrUncertain before sending a report again.
 	ErrUnavailable = errors.New("store unavailable")
+	// ErrOverloaded is work that this process has no room for. Nothing was charged.
+	ErrOverloaded = store.ErrOverloaded
 )
 
 func invalidf(format string, args ...any) error {

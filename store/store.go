@@ -48,6 +48,8 @@ var (
 	ErrUncertain = errors.New("the store may have made the change")
 	// ErrFull means that the store has no room for another counter or record.
 	ErrFull = errors.New("the store is full")
+	// ErrOverloaded means that this process had no room for the op, though the store is well.
+	ErrOverloaded = errors.New("overloaded")
 )
 
 // Shards is the number of groups that keys fall into.

@@ -25,7 +25,7 @@ var (
 
 	reasons = [...]ratelimit.Reason{
 		ratelimit.OverLimit, ratelimit.TooLarge, ratelimit.DelayTooLong, ratelimit.InvalidRequest,
-		ratelimit.Unauthenticated, ratelimit.Forbidden, ratelimit.StoreUnavailable,
+		ratelimit.Unauthenticated, ratelimit.Forbidden, ratelimit.StoreUnavailable, ratelimit.Overloaded,
 	}
 )
 

@@ -89,7 +89,7 @@ func codeOf(reason ratelimit.Reason) codes.Code {
 		return codes.Unauthenticated
 	case ratelimit.Forbidden:
 		return codes.PermissionDenied
-	case ratelimit.StoreUnavailable:
+	case ratelimit.StoreUnavailable, ratelimit.Overloaded:
 		return codes.Unavailable
 	default:
 		return codes.ResourceExhausted

@@ -21,7 +21,7 @@ func Status(d *ratelimit.Decision) int {
 		return http.StatusUnauthorized
 	case ratelimit.Forbidden:
 		return http.StatusForbidden
-	case ratelimit.StoreUnavailable:
+	case ratelimit.StoreUnavailable, ratelimit.Overloaded:
 		return http.StatusServiceUnavailable
 	default:
 		return http.StatusTooManyRequests

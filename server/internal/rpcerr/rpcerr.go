@@ -41,6 +41,9 @@ func code(err error) codes.Code {
 		return codes.Unknown
 	case errors.Is(err, ratelimit.ErrUnavailable):
 		return codes.Unavailable
+	case errors.Is(err, ratelimit.ErrOverloaded):
+		// Clients may fail open on UNAVAILABLE.
+		return codes.ResourceExhausted
 	case errors.Is(err, context.DeadlineExceeded):
 		return codes.DeadlineExceeded
 	case errors.Is(err, context.Canceled):
