@@ -41,8 +41,9 @@ type Options struct {
 // concurrent use.
 //
 // A request is charged to all of its limits or to none, and engines that share a
-// store never admit past a limit between them. The price is a trip to the store
-// for each check, and one more for each band that changes the request.
+// store never admit past a limit between them, unless the caller or the policy
+// asks for that, as [Descriptor.Regardless] and [Request.Least] do. The price is
+// a trip to the store for each check, and one more for each band that changes it.
 //
 // What else a decision needs is copied to the process, so custom sizes and
 // accounts lag the store by up to a second. While the store is away, the

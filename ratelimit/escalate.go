@@ -144,6 +144,7 @@ func (s *scope) addThrottle(p *plan, parent *item, it item) {
 		return
 	}
 	p.Items = append(p.Items, it)
+	s.spare.keep(&p.selection)
 }
 
 // judgeByLeast starts again from the request as it came, judged by Request.Least.

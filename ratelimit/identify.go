@@ -1,13 +1,11 @@
 package ratelimit
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
 	"github.com/quotaweir/quotaweir/internal/account"
-	"github.com/quotaweir/quotaweir/internal/bound"
 	"github.com/quotaweir/quotaweir/policy"
 )
 
@@ -49,41 +47,6 @@ type admission struct {
 	// enforced asks for a key where one is required, for the key's origins and services, and for the plan's features.
 	enforced           bool
 	identified, dryRun bool
-}
-
-// checkBounds refuses what is too large to handle, before any work is done on it.
-func checkBounds(descriptors []Descriptor, idempotencyKey string, least Usage) error {
-	err := bound.Call(len(descriptors), idempotencyKey)
-	for i := 0; i < len(descriptors) && err == nil; i++ {
-		err = cmp.Or(bound.Attributes(descriptors[i].Attributes), bound.Usage(descriptors[i].Usage))
-	}
-	if err = cmp.Or(err, bound.Usage(least)); err != nil {
-		return invalidf("%w", err)
-	}
-	return nil
-}
-
-// open finds a call's domain. The caller closes the scope.
-func (e *Engine) open(domain string) (*scope, error) {
-	loaded := e.loaded.Load()
-	d := loaded.set.Domain(domain)
-	if d == nil {
-		if domain == "" {
-			return nil, fmt.Errorf("%w: none was named, and the policy has %d", ErrUnknownDomain, len(loaded.set.Domains()))
-		}
-		return nil, fmt.Errorf("%w %.64q", ErrUnknownDomain, domain)
-	}
-	s := e.openIn(d)
-	if d.JWT != nil {
-		s.verifier = loaded.verifiers[d.Name]
-	}
-	return s, nil
-}
-
-func (e *Engine) openIn(d *policy.Domain) *scope {
-	s := scopes.Get().(*scope)
-	s.Engine, s.domain, s.format, s.now = e, d, formatOf(d), e.clock()
-	return s
 }
 
 // identify turns each descriptor that is metered into a subject. After an error, the last subject is the one refused.

@@ -12,7 +12,7 @@ import (
 )
 
 // scope is what every step of one call may read and none may change: the engine,
-// one domain of one policy, and one instant.
+// one domain of one policy, and one instant. It also lends them memory.
 type scope struct {
 	*Engine
 	domain   *policy.Domain
@@ -64,6 +64,9 @@ func reuse[T any](kept *[]T, n int) []T {
 	*kept = slices.Grow((*kept)[:0], n)
 	return *kept
 }
+
+// keep takes over the memory that a selection has grown into.
+func (m *spare) keep(sel *selection) { m.items, m.reaches = sel.Items, sel.reaches }
 
 func (s *scope) close() {
 	const worthKeeping = 64

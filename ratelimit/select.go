@@ -32,9 +32,9 @@ func (w *leeway) pricing() pricing {
 // selectItems finds the counters that the subjects reach, and prices them.
 // With an error it returns those that it had found.
 func (s *scope) selectItems(subjects []subject, how pricing) (selection, error) {
-	const throttles = 2 // room for what escalation may add
 	hits := s.format.match(s, subjects)
-	sel := selection{reuse(&s.spare.items, len(hits)+throttles), subjects, reuse(&s.spare.reaches, len(hits))}
+	sel := selection{s.spare.items[:0], subjects, s.spare.reaches[:0]}
+	defer s.spare.keep(&sel)
 	for i := range hits {
 		err := s.addItem(&sel, &hits[i], &how)
 		forgiven := err == nil || (how.forgives != nil && how.forgives(err))

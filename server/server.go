@@ -23,10 +23,9 @@ import (
 
 // Server serves one engine on two ports, in each protocol that a proxy or a service may speak.
 //
-// It only translates, so the protocols agree. It checks a caller's token before
-// the engine is asked, and withdraws readiness before it stops. It waits out
-// delays for Envoy, which ties up a call for each: past [Options.MaxHeld] of
-// them, a request that would be delayed is denied.
+// It only translates, so the protocols agree, and it withdraws readiness before it
+// stops. It waits out delays for Envoy, which ties up a call for each: past
+// [Options.MaxHeld] of them, a request that would be delayed is denied.
 type Server struct {
 	opts     Options
 	log      *slog.Logger

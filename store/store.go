@@ -14,10 +14,11 @@ import (
 // Store holds the counters that engines share, and is all that they share. It is
 // safe for concurrent use.
 //
-// An [Op] is atomic: racing ops never pass a ceiling between them, and a refused
-// one leaves its counters as they were. In return a store knows nothing of
-// policies, so a request that must change in order to fit takes a second op. It
-// is only as durable as its backend: counters enforce, and the ledger bills.
+// Racing ops never pass a ceiling between them, and a refused [Op] moves no counter
+// but by its [Regardless] charges. Within one shard it is a single atomic step.
+// In return a store knows nothing of policies, so a request that must change in
+// order to fit takes a second op. It is only as durable as its backend: counters
+// enforce, and the ledger bills.
 //
 // A refusal is a [Result]; an error means that the store gave no answer.
 // Nothing was changed then, unless the error wraps [ErrUncertain].
