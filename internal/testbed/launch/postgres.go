@@ -36,7 +36,17 @@ func FindPostgres() (string, error) {
 }
 
 // StartPostgres makes and starts a cluster. It goes away when this program ends, however that happens.
-func StartPostgres() (_ *Postgres, err error) {
+func StartPostgres() (*Postgres, error) {
+	return startPostgres("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale")
+}
+
+// StartStandby makes and starts a hot standby that follows p.
+func (p *Postgres) StartStandby() (*Postgres, error) {
+	return startPostgres("pg_basebackup", "-d", p.URL("postgres", "postgres"), "--write-recovery-conf", "--checkpoint=fast")
+}
+
+// startPostgres has a program fill the cluster's folder.
+func startPostgres(program string, args ...string) (_ *Postgres, err error) {
 	p := new(Postgres)
 	if p.bin, err = FindPostgres(); err != nil {
 		return nil, err
@@ -60,7 +70,7 @@ func StartPostgres() (_ *Postgres, err error) {
 	if err := p.janitor.Start(); err != nil {
 		return nil, err
 	}
-	if err = p.run("initdb", "-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"); err == nil {
+	if err = p.run(program, append(args, "-D", "data", "--no-sync")...); err == nil {
 		err = p.Start()
 	}
 	if err != nil {

@@ -61,6 +61,17 @@ func newPostgres(t testing.TB) *Postgres {
 	return &Postgres{Postgres: p}
 }
 
+// Standby starts a hot standby of the cluster as it is now, for one test.
+func (p *Postgres) Standby(t testing.TB) *Postgres {
+	t.Helper()
+	standby, err := p.StartStandby()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(standby.Remove)
+	return &Postgres{Postgres: standby}
+}
+
 // Start starts a stopped cluster, and waits until it answers.
 func (p *Postgres) Start(t testing.TB) {
 	t.Helper()

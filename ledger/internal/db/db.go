@@ -4,7 +4,6 @@ package db
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -36,11 +36,12 @@ type DB struct {
 // Open connects and migrates. A server that cannot be reached is no error:
 // the first transaction that does reach it migrates.
 func Open(ctx context.Context, url string, log *slog.Logger) (*DB, error) {
-	config, err := pgxpool.ParseConfig(url)
+	config, err := parseURL(url)
 	if err != nil {
-		// pgx hides the password only where it can tell which part that is.
-		return nil, errors.New("the PostgreSQL URL is not valid: write postgres://USER:PASSWORD@HOST:5432/DATABASE, percent-escaping the password")
+		return nil, err
 	}
+	// The ledger writes. A standby is passed over for the URL's next host, and never gets into the pool.
+	config.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	if !strings.Contains(url, "pool_max_conns") {
 		config.MaxConns = defaultConnections
 	}
@@ -77,7 +78,13 @@ func (d *DB) System(ctx context.Context, fn func(pgx.Tx) error) error {
 	return d.transact(ctx, "", "on", fn)
 }
 
-func (d *DB) transact(ctx context.Context, tenant, system string, fn func(pgx.Tx) error) error {
+func (d *DB) transact(ctx context.Context, tenant, system string, fn func(pgx.Tx) error) (err error) {
+	defer func() {
+		// The server was demoted, or a proxy now leads to a standby. The other connections lead there too.
+		if readOnly(err) {
+			d.pool.Reset()
+		}
+	}()
 	role, err := d.ready(ctx)
 	if err != nil {
 		return err

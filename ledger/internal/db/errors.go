@@ -18,12 +18,14 @@ func BadText(err error) bool { return code(err) == "22021" || code(err) == "22P0
 func Unreachable(err error) bool {
 	if c := code(err); c != "" {
 		// Connection exceptions, exhausted resources, a server that starts or stops, and a standby.
-		return c[:2] == "08" || c[:2] == "53" || c[:2] == "57" || c == "25006"
+		return c[:2] == "08" || c[:2] == "53" || c[:2] == "57" || readOnly(err)
 	}
 	_, connecting := errors.AsType[*pgconn.ConnectError](err)
 	_, network := errors.AsType[net.Error](err)
 	return connecting || network || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) || pgconn.SafeToRetry(err)
 }
+
+func readOnly(err error) bool { return code(err) == "25006" }
 
 func code(err error) string {
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && len(refusal.Code) == 5 {
