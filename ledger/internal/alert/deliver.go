@@ -1,16 +1,19 @@
 package alert
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"google.golang.org/protobuf/encoding/protojson"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/webhook"
 )
 
@@ -21,53 +24,105 @@ const (
 	// An alert is tried after 1, 2, 4... seconds, then every longestPause, until giveUpAfter.
 	longestPause = 10 * time.Minute
 	giveUpAfter  = 72 * time.Hour
+	// longestRest bounds how long an overloaded receiver is spared every alert, unless it asks for more.
+	longestRest = time.Minute
 )
 
-// deliver makes an attempt at each alert that is due. Delivery is at least once.
-func (s *service) deliver(ctx context.Context) error {
-	for {
-		due, err := s.claim(ctx)
+// courier delivers alerts at least once, and heeds the receiver's answers as Standard Webhooks asks.
+type courier struct {
+	*core.Core
+	to *webhook.Endpoint
+
+	gone atomic.Bool
+	// overloads counts such answers since the last delivery. Meanwhile alerts go one at a time.
+	overloads atomic.Int64
+}
+
+// restMark names the mark, of no tenant, that keeps every replica from the receiver while it stands.
+func (c *courier) restMark() string { return "webhook " + c.to.ID() }
+
+// deliver makes an attempt at each alert that is due.
+func (c *courier) deliver(ctx context.Context) error {
+	for !c.gone.Load() {
+		atOnce := deliveriesAtOnce
+		if c.overloads.Load() > 0 {
+			atOnce = 1
+		}
+		due, err := c.claim(ctx, atOnce)
 		if err != nil {
 			return err
 		}
 		errs := make([]error, len(due))
 		var attempts sync.WaitGroup
 		for i, a := range due {
-			attempts.Go(func() { errs[i] = s.attempt(ctx, a) })
+			attempts.Go(func() { errs[i] = c.attempt(ctx, a) })
 		}
 		attempts.Wait()
-		if err := errors.Join(errs...); err != nil || len(due) < deliveriesAtOnce {
+		if err := errors.Join(errs...); err != nil || len(due) < atOnce {
 			return err
 		}
 	}
+	return nil
 }
 
-func (s *service) claim(ctx context.Context) (due []*quotaweirv1.Alert, err error) {
-	err = s.DB.System(ctx, func(tx pgx.Tx) error {
+func (c *courier) claim(ctx context.Context, most int) (due []*quotaweirv1.Alert, err error) {
+	err = c.DB.System(ctx, func(tx pgx.Tx) error {
 		rows, _ := tx.Query(ctx, `UPDATE alerts SET deliver_at = now() + $1, attempts = attempts + 1 WHERE id = ANY (ARRAY(
-			SELECT id FROM alerts WHERE deliver_at <= now() ORDER BY attempts, id LIMIT $2 FOR UPDATE SKIP LOCKED))
-			RETURNING `+alertColumns, lease, deliveriesAtOnce)
+			SELECT id FROM alerts WHERE deliver_at <= now()
+			AND NOT EXISTS (SELECT FROM alert_marks WHERE tenant = '' AND threshold = $3 AND expires_at > now())
+			ORDER BY attempts, id LIMIT $2 FOR UPDATE SKIP LOCKED))
+			RETURNING `+alertColumns, lease, most, c.restMark())
 		due, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (*quotaweirv1.Alert, error) { return scanAlert(row) })
 		return err
 	})
 	return due, err
 }
 
-func (s *service) attempt(ctx context.Context, a *quotaweirv1.Alert) error {
-	var failure error
-	if s.Now().Sub(a.GetCreatedAt().AsTime()) > giveUpAfter {
-		s.Log.WarnContext(ctx, "an alert is too old for the webhook, and is not sent", "alert_id", a.GetAlertId())
-	} else if failure = s.send(ctx, a); failure != nil && ctx.Err() == nil {
-		s.Log.WarnContext(ctx, "an alert will be sent to the webhook again", "alert_id", a.GetAlertId(), "error", failure)
+func (c *courier) attempt(ctx context.Context, a *quotaweirv1.Alert) error {
+	var (
+		failure error
+		rest    time.Duration
+	)
+	if c.Now().Sub(a.GetCreatedAt().AsTime()) > giveUpAfter {
+		c.Log.WarnContext(ctx, "an alert is too old for the webhook, and is not sent", "alert_id", a.GetAlertId())
+	} else {
+		failure = c.send(ctx, a)
+		rest = c.heed(ctx, a, failure)
 	}
-	return s.DB.System(ctx, func(tx pgx.Tx) error {
-		_, err := tx.Exec(ctx, `UPDATE alerts SET deliver_at = CASE WHEN $2 THEN now() + least(2 ^ least(attempts - 1, 20) * interval '1 second', $3) END
-			WHERE id = $1`, a.GetAlertId(), failure != nil, longestPause)
+	return c.DB.System(ctx, func(tx pgx.Tx) error {
+		// The jitter keeps alerts that failed together from coming back together.
+		_, err := tx.Exec(ctx, `UPDATE alerts SET deliver_at = CASE WHEN $2 THEN now() +
+			greatest(least(2 ^ least(attempts - 1, 20) * interval '1 second', $3) * (1 - random() / 4), $4) END
+			WHERE id = $1`, a.GetAlertId(), failure != nil, longestPause, rest)
+		if err == nil && rest > 0 {
+			_, err = tx.Exec(ctx, `INSERT INTO alert_marks AS m (tenant, threshold, expires_at) VALUES ('', $1, now() + $2)
+				ON CONFLICT (tenant, threshold) DO UPDATE SET expires_at = greatest(m.expires_at, excluded.expires_at)`, c.restMark(), rest)
+		}
 		return err
 	})
 }
 
-func (s *service) send(ctx context.Context, a *quotaweirv1.Alert) error {
+// heed takes in how an attempt ended, and returns how long the receiver is to get no alert at all.
+func (c *courier) heed(ctx context.Context, a *quotaweirv1.Alert, failure error) (rest time.Duration) {
+	refusal, refused := errors.AsType[*webhook.RefusalError](failure)
+	switch {
+	case failure == nil:
+		c.overloads.Store(0)
+	case refused && refusal.Gone():
+		if !c.gone.Swap(true) {
+			c.Log.ErrorContext(ctx, "the webhook is gone, and is sent no more alerts until a restart", "error", failure)
+		}
+	case ctx.Err() == nil:
+		if refused && refusal.Overloaded() {
+			doubled := time.Second << min(c.overloads.Add(1)-1, 10)
+			rest = cmp.Or(refusal.RetryAfter, min(doubled, longestRest))
+		}
+		c.Log.WarnContext(ctx, "an alert will be sent to the webhook again", "alert_id", a.GetAlertId(), "error", failure)
+	}
+	return rest
+}
+
+func (c *courier) send(ctx context.Context, a *quotaweirv1.Alert) error {
 	data, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}.Marshal(a)
 	if err != nil {
 		return err
@@ -76,5 +131,5 @@ func (s *service) send(ctx context.Context, a *quotaweirv1.Alert) error {
 	if err != nil {
 		return err
 	}
-	return s.webhook.Send(ctx, a.GetAlertId(), body)
+	return c.to.Send(ctx, a.GetAlertId(), body)
 }

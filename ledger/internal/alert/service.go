@@ -25,12 +25,11 @@ const pollEvery = 250 * time.Millisecond
 type service struct {
 	quotaweirv1.UnimplementedAlertServiceServer
 	*core.Core
-	webhook *webhook.Endpoint
 }
 
 // Install adds AlertService and its jobs to the ledger. to may be nil.
 func Install(c *core.Core, to *webhook.Endpoint) {
-	s := &service{Core: c, webhook: to}
+	s := &service{Core: c}
 	c.Services = append(c.Services, core.Service{
 		Desc:   &quotaweirv1.AlertService_ServiceDesc,
 		Server: s,
@@ -41,7 +40,7 @@ func Install(c *core.Core, to *webhook.Endpoint) {
 	c.Drained = append(c.Drained, watchDrained)
 	c.Jobs = append(c.Jobs, core.Job{Name: "raise alerts", Interval: pollEvery, Run: s.check})
 	if to != nil {
-		c.Jobs = append(c.Jobs, core.Job{Name: "deliver alerts", Interval: pollEvery, Run: s.deliver})
+		c.Jobs = append(c.Jobs, core.Job{Name: "deliver alerts", Interval: pollEvery, Run: (&courier{Core: c, to: to}).deliver})
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 )
 
 const secret = "whsec_c2VjcmV0" // "secret"
@@ -49,6 +50,17 @@ func TestSettingsAreChecked(t *testing.T) {
 	for _, c := range [][2]string{{"localhost/hook", secret}, {"http://localhost/", ""}, {"http://localhost/", "not base64!"}} {
 		if _, err := New(c[0], c[1]); err == nil {
 			t.Errorf("%q was accepted", c)
+		}
+	}
+}
+
+func TestRetryAfter(t *testing.T) {
+	for value, want := range map[string]time.Duration{
+		"60": time.Minute, "": 0, "-5": 0, "soon": 0, "99999999999999999999999": longestRetryAfter,
+		"Sun, 08 Mar 2026 12:02:00 GMT": 2 * time.Minute, "Sunday, 08-Mar-26 11:00:00 GMT": 0,
+	} {
+		if got := retryAfter(http.Header{"Retry-After": {value}, "Date": {"Sun, 08 Mar 2026 12:00:00 GMT"}}); got != want {
+			t.Errorf("%q: got %v, want %v", value, got, want)
 		}
 	}
 }
