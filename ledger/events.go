@@ -92,6 +92,7 @@ func installRetention(c *core.Core, r Retention) (keep time.Duration, err error)
 		if to, err = archive.Open(r.Archive, s3); err != nil {
 			return 0, err
 		}
+		watchArchive(c, to)
 	}
 	keep = time.Duration(days) * 24 * time.Hour
 	alone(c, "retention", time.Hour, func(ctx context.Context) (err error) {

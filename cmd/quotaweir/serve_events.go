@@ -24,7 +24,7 @@ type eventFlags struct {
 	RollupRetentionMonths int    `default:"24" help:"How long rollups, alerts and suggestions stay."`
 	Archive               string `placeholder:"PATH" help:"A folder or s3://bucket/prefix for older events, as Parquet. Unset: they stay in PostgreSQL."`
 	S3Endpoint            string `name:"s3-endpoint" placeholder:"URL" help:"The bucket's service. Unset: AWS_ENDPOINT_URL, or Amazon's."`
-	S3Region              string `name:"s3-region" placeholder:"REGION" help:"The bucket's region. Unset: AWS_REGION, or us-east-1."`
+	S3Region              string `name:"s3-region" placeholder:"REGION" help:"The bucket's region. Unset: AWS_REGION, AWS_DEFAULT_REGION, or what it says."`
 	S3AccessKey           string `name:"s3-access-key" placeholder:"ID" help:"The bucket's access key. Unset: AWS_ACCESS_KEY_ID."`
 	S3SecretKey           string `name:"s3-secret-key" placeholder:"SECRET" help:"Its secret. Unset: AWS_SECRET_ACCESS_KEY."`
 	S3SecretKeyFile       string `name:"s3-secret-key-file" placeholder:"FILE" help:"File that holds --s3-secret-key."`

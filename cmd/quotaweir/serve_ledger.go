@@ -39,6 +39,12 @@ func (f *ledgerFlags) start(p *process) error {
 	p.options.Info.Ledger = true
 	p.options.Telemetry.Observe("ledger_lag_seconds", "How long the ledger has failed to publish accounts or to drain usage.", telemetry.Gauge,
 		func() float64 { return l.Lag().Seconds() })
+	p.options.Telemetry.Observe("archive_failing", "1 while the archive cannot be written and read back.", telemetry.Gauge, func() float64 {
+		if l.ArchiveFailing() {
+			return 1
+		}
+		return 0
+	})
 	if p.options.AdminToken == nil {
 		p.log.Warn("the ledger has no --admin-token: only tenants' tokens reach its routes")
 	}

@@ -22,6 +22,9 @@ import (
 // formatVersion goes into each file's metadata and name. Columns may be added within a version.
 const formatVersion = "1"
 
+// probeName begins as the names do that Hive, Spark and Athena pass over.
+const probeName = "_quotaweir-check"
+
 // Row is one event. Its columns are a stored format.
 type Row struct {
 	Tenant        string     `parquet:"tenant,dict"`
@@ -54,8 +57,9 @@ func DecimalOf(a amount.Amount) (d Decimal) {
 
 // shelf is where files are kept. A put is whole or not there, and replaces a file of that name.
 type shelf interface {
-	put(ctx context.Context, name string, file io.Reader, size int64) error
+	put(ctx context.Context, name string, content *io.SectionReader) error
 	get(ctx context.Context, name string) (io.ReadCloser, error)
+	remove(ctx context.Context, name string) error
 }
 
 // Archive is a place for days of events.
@@ -110,13 +114,34 @@ func (a *Archive) Save(ctx context.Context, name string, rows iter.Seq2[*Row, er
 	if err != nil {
 		return 0, fmt.Errorf("check %s: %w", name, err)
 	}
-	if err := a.shelf.put(ctx, name, io.NewSectionReader(file, 0, size), size); err != nil {
-		return 0, fmt.Errorf("store %s: %w", name, err)
-	}
-	if err := a.check(ctx, name, written.Sum(nil)); err != nil {
-		return 0, fmt.Errorf("read back %s: %w", name, err)
+	if err := a.store(ctx, name, io.NewSectionReader(file, 0, size), written.Sum(nil)); err != nil {
+		return 0, err
 	}
 	return parsed.NumRows(), nil
+}
+
+// Probe does what Save does with a small file, since a key may be good for nothing else.
+func (a *Archive) Probe(ctx context.Context) (err error) {
+	const content = "quotaweir checks that it can write here.\n"
+	digest := sha256.Sum256([]byte(content))
+	// The second try is for when another replica has just removed the file.
+	for range 2 {
+		if err = a.store(ctx, probeName, io.NewSectionReader(strings.NewReader(content), 0, int64(len(content))), digest[:]); err == nil {
+			_ = a.shelf.remove(ctx, probeName) // the key need not be allowed to
+			break
+		}
+	}
+	return err
+}
+
+func (a *Archive) store(ctx context.Context, name string, content *io.SectionReader, digest []byte) error {
+	if err := a.shelf.put(ctx, name, content); err != nil {
+		return fmt.Errorf("store %s: %w", name, err)
+	}
+	if err := a.check(ctx, name, digest); err != nil {
+		return fmt.Errorf("read back %s: %w", name, err)
+	}
+	return nil
 }
 
 func encode(w io.Writer, rows iter.Seq2[*Row, error]) error {

@@ -12,7 +12,7 @@ type folder string
 
 func openFolder(path string) (folder, error) { return folder(path), os.MkdirAll(path, 0o750) }
 
-func (f folder) put(_ context.Context, name string, content io.Reader, _ int64) error {
+func (f folder) put(_ context.Context, name string, content *io.SectionReader) error {
 	path := filepath.Join(string(f), name)
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
 		return err
@@ -42,4 +42,8 @@ func syncFolder(path string) error {
 
 func (f folder) get(_ context.Context, name string) (io.ReadCloser, error) {
 	return os.Open(filepath.Join(string(f), name))
+}
+
+func (f folder) remove(_ context.Context, name string) error {
+	return os.Remove(filepath.Join(string(f), name))
 }

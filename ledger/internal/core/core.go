@@ -4,6 +4,7 @@ package core
 import (
 	"context"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -36,6 +37,9 @@ type Core struct {
 	// knows every account that was committed before the call. Call it outside
 	// any transaction that a route or a hook holds.
 	Refresh func(context.Context) error
+
+	// ArchiveFailing says that the archive failed its latest check.
+	ArchiveFailing atomic.Bool
 
 	Services []Service
 	Jobs     []Job
