@@ -24,7 +24,7 @@ type TreeOptions struct {
 const treeHealthService = "ratelimit"
 
 func (s *Server) envoyGate() *gate.Gate {
-	return &gate.Gate{Engine: s.opts.Engine, Telemetry: s.opts.Telemetry, Room: s.room, Logger: s.log}
+	return &gate.Gate{Engine: s.opts.Engine, Telemetry: s.opts.Telemetry, Room: s.room, Logger: s.log, Bodies: s.bodies}
 }
 
 func (s *Server) treeJSON() http.Handler { return rls.JSON(s.envoyGate(), rls.Options(s.opts.Tree)) }

@@ -20,6 +20,7 @@ const (
 	// 1,024 requests by default, for calls that are not delayed.
 	DefaultMaxHeld         = 800
 	DefaultMaxInFlight     = 10_000
+	DefaultBodyBudget      = 128 << 20
 	DefaultShutdownTimeout = 10 * time.Second
 )
 
@@ -50,6 +51,9 @@ type Options struct {
 	// MaxInFlight caps the calls being worked on, held calls and streams apart.
 	// One more is refused at once with UNAVAILABLE.
 	MaxInFlight int
+	// BodyBudget is the bytes that the large bodies in hand share, on each listener.
+	// Past it a call waits for two seconds, and is then refused as overload.
+	BodyBudget int
 	// MaxConnectionAge, if set, asks gRPC clients to reconnect after that long,
 	// which spreads them over new replicas.
 	MaxConnectionAge time.Duration

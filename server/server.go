@@ -19,6 +19,7 @@ import (
 	"github.com/quotaweir/quotaweir/internal/telemetry"
 	"github.com/quotaweir/quotaweir/server/internal/extproc"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 )
 
 // Server serves one engine on two ports, in each protocol that a proxy or a service may speak.
@@ -31,6 +32,7 @@ type Server struct {
 	log      *slog.Logger
 	door     *door
 	room     *hold.Room
+	bodies   *intake.Budget
 	extProc  *extproc.Server
 	services *registry
 	health   *health.Server
@@ -55,9 +57,11 @@ func New(opts Options) (*Server, error) {
 	opts.MaxHeld = cmp.Or(opts.MaxHeld, DefaultMaxHeld)
 	opts.MaxHeldPerKey = cmp.Or(opts.MaxHeldPerKey, max(opts.MaxHeld/8, 1))
 	opts.MaxInFlight = cmp.Or(opts.MaxInFlight, DefaultMaxInFlight)
+	opts.BodyBudget = cmp.Or(opts.BodyBudget, DefaultBodyBudget)
 	opts.ShutdownTimeout = cmp.Or(opts.ShutdownTimeout, DefaultShutdownTimeout)
 	s := &Server{opts: opts, log: cmp.Or(opts.Logger, slog.Default()), health: health.NewServer()}
 	s.room = hold.New(opts.MaxHeld, opts.MaxHeldPerKey)
+	s.bodies = intake.NewBudget(opts.BodyBudget)
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	if err := s.build(); err != nil {
 		s.shutDown()

@@ -14,6 +14,8 @@ const (
 	Items = 256
 	// Text is the most bytes in a name or a value.
 	Text = 64 << 10
+	// Message is the most bytes in a call to decide or report, which may hold a request's body.
+	Message = 32 << 20
 )
 
 // Call checks what a call has only one of.

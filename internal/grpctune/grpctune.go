@@ -11,7 +11,8 @@ func Options() []grpc.ServerOption {
 		// When all are busy, as with held calls, grpc-go starts goroutines anyway.
 		grpc.NumStreamWorkers(256),
 		// Fixed windows turn off bandwidth estimation, and the pings that it sends.
-		grpc.StaticStreamWindowSize(1 << 20),
+		// A stream's is all that a message can take of our memory before it is asked for.
+		grpc.StaticStreamWindowSize(64 << 10),
 		grpc.StaticConnWindowSize(16 << 20),
 	}
 }

@@ -2,6 +2,7 @@ package extproc
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
 )
 
@@ -37,12 +39,15 @@ func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, er
 		return nil, err
 	}
 	request := &ratelimit.Request{Domain: x.domain.Name, Attributes: attrs}
-	if !x.domain.DelayByProxy {
-		request.Holder, request.Deadline = place, hold.Deadline(ctx)
-	}
 	call, err := x.readCall(ctx, request)
 	if err != nil {
 		return nil, &policy.Invalid{Message: err.Error()}
+	}
+	if !x.domain.DelayByProxy {
+		request.Holder, request.Deadline = place, hold.Deadline(ctx)
+		if call != nil && call.LacksUsage() && request.Reserve {
+			request.Holder = placeWithBody{place, &x.message}
+		}
 	}
 	// A check that a hang-up cut short might be charged, with nothing to settle it by.
 	if x.decision, err = x.server.gate.Engine.Check(context.WithoutCancel(ctx), request); err != nil {
@@ -93,6 +98,21 @@ func countsTokens(domain *policy.Domain, limits ratelimit.Statuses) bool {
 	return slices.ContainsFunc(limits, func(s ratelimit.Status) bool { return domain.CountsTokens(s.Limit.Meter) })
 }
 
+// placeWithBody holds a call whose body will be rewritten, and so needs room through the delay.
+type placeWithBody struct {
+	place   *hold.Place
+	message *intake.Body
+}
+
+func (p placeWithBody) Hold(counter string) bool { return p.message.Keep() && p.place.Hold(counter) }
+
+// errNoRoomToHold is for a body that a fallback rewrites, which is known only after the check.
+var errNoRoomToHold = fmt.Errorf("%w: too many large bodies are held (--body-budget)", ratelimit.ErrOverloaded)
+
+func (x *exchange) held() bool {
+	return x.decision.Verdict == ratelimit.Delay && !x.decision.Domain.DelayByProxy
+}
+
 // enforce denies the request, which ends the exchange, or waits out its delay.
 func (x *exchange) enforce(ctx context.Context, place *hold.Place) error {
 	d := x.decision
@@ -100,7 +120,7 @@ func (x *exchange) enforce(ctx context.Context, place *hold.Place) error {
 		x.done = true
 		return x.stream.Send(denial(d))
 	}
-	if d.Verdict == ratelimit.Delay && !d.Domain.DelayByProxy {
+	if x.held() {
 		if err := x.stream.Send(&extprocv3.ProcessingResponse{OverrideMessageTimeout: durationpb.New(d.Delay + holdMargin)}); err != nil {
 			return err
 		}

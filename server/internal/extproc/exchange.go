@@ -2,6 +2,7 @@ package extproc
 
 import (
 	"context"
+	"sync/atomic"
 
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
@@ -11,8 +12,8 @@ import (
 
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
-	"github.com/quotaweir/quotaweir/server/internal/wire"
 )
 
 // exchange is one HTTP request and its response.
@@ -21,6 +22,8 @@ type exchange struct {
 	stream extprocv3.ExternalProcessor_ProcessServer
 	// done says that Envoy can do the rest by itself.
 	done bool
+	// message is the one being handled. A request's body points into it.
+	message intake.Body
 
 	domain  *policy.Domain
 	headers *corev3.HeaderMap
@@ -32,18 +35,27 @@ type exchange struct {
 	hideUsage bool
 	// forwarded says that Envoy was told to send the request on.
 	forwarded bool
+	// admitted says the same to the goroutine that reads ahead, before Envoy can act on it.
+	admitted atomic.Bool
 
 	status int           // the response's, once it has begun
 	body   *llm.Response // nil unless the response is read for usage
 }
 
-func (x *exchange) handle(ctx context.Context, message wire.Borrowed) error {
-	defer message.Free()
-	if piece := pieceOfResponse(message.ReadOnlyData()); piece != nil {
+func (x *exchange) handle(ctx context.Context, a arrival) error {
+	if a.refusal != nil {
+		return x.refuse(ctx, a.refusal)
+	}
+	x.message = a.message
+	defer x.message.Free()
+	switch piece, in := pieceOfBody(x.message.Bytes); in {
+	case requestResponseBody:
 		return x.responseBody(ctx, piece)
+	case requestRequestBody:
+		return x.requestBody(ctx, piece.GetBody())
 	}
 	m := new(extprocv3.ProcessingRequest)
-	if err := proto.Unmarshal(message.ReadOnlyData(), m); err != nil {
+	if err := proto.Unmarshal(x.message.Bytes, m); err != nil {
 		return x.server.gate.Fail(api, status.Errorf(codes.InvalidArgument, "the message is malformed: %v", err))
 	}
 	if m.GetObservabilityMode() {
@@ -53,8 +65,6 @@ func (x *exchange) handle(ctx context.Context, message wire.Borrowed) error {
 		return x.requestHeaders(ctx, m)
 	}
 	switch part := m.GetRequest().(type) {
-	case *extprocv3.ProcessingRequest_RequestBody:
-		return x.requestBody(ctx, part.RequestBody.GetBody())
 	case *extprocv3.ProcessingRequest_RequestTrailers:
 		return x.requestTrailers(ctx)
 	case *extprocv3.ProcessingRequest_ResponseHeaders:

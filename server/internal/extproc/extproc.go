@@ -52,11 +52,11 @@ func (s *Server) Process(stream extprocv3.ExternalProcessor_ProcessServer) error
 	x := &exchange{server: s, stream: stream}
 	defer x.close(ctx)
 
-	messages, released, leaving := receive(ctx, stream, cancel), s.released, false
+	arrivals, released, leaving := x.receive(ctx, cancel), s.released, false
 	for !x.done {
 		select {
-		case m := <-messages:
-			if err := x.handle(ctx, m); err != nil {
+		case a := <-arrivals:
+			if err := x.handle(ctx, a); err != nil {
 				return err
 			}
 		case <-released:

@@ -21,6 +21,7 @@ import (
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 	"github.com/quotaweir/quotaweir/server/internal/wire"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/memory"
@@ -77,7 +78,7 @@ func serve(t *testing.T, engine *ratelimit.Engine) (s *Server, url string) {
 		t.Fatal(err)
 	}
 	g := grpc.NewServer(grpc.ForceServerCodecV2(wire.Codec{}))
-	s = Register(g, &gate.Gate{Engine: engine, Room: hold.New(1, 1)})
+	s = Register(g, &gate.Gate{Engine: engine, Room: hold.New(1, 1), Bodies: intake.NewBudget(128 << 20)})
 	go func() { _ = g.Serve(listener) }()
 	t.Cleanup(g.Stop)
 	upstream := testenv.StartBackend(t, func(w http.ResponseWriter, _ *http.Request) {

@@ -12,6 +12,7 @@ import (
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
 	"google.golang.org/protobuf/types/known/structpb"
 
+	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
@@ -92,9 +93,7 @@ func (x *exchange) requestBody(ctx context.Context, body []byte) error {
 	if len(body) > 0 {
 		x.request.Body, x.request.Size = body, int64(len(body))
 	}
-	err := x.decide(ctx, &edit)
-	x.request.Body = nil
-	if err != nil || x.done {
+	if err := x.decide(ctx, &edit); err != nil || x.done {
 		return err
 	}
 	return x.forward(requestBodyReply(&edit))
@@ -120,6 +119,7 @@ func (x *exchange) requestTrailers(ctx context.Context) error {
 // forward sends the reply that lets a decided request go on.
 func (x *exchange) forward(answer *extprocv3.ProcessingResponse) error {
 	answer.DynamicMetadata = metadata(x.decision)
+	x.admitted.Store(true)
 	err := x.stream.Send(answer)
 	x.forwarded = err == nil
 	return err
@@ -131,8 +131,18 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 	place, started := x.server.gate.Room.Place(), time.Now()
 	defer place.Free()
 	call, err := x.check(ctx, &place)
+	x.request.Body = nil
 	if err != nil {
 		return x.server.gate.Fail(api, err)
+	}
+	if call != nil && x.decision.Verdict != ratelimit.Deny {
+		x.rewrite(call, edit)
+	}
+	// From here on only a rewritten body is kept, in the room that the message had.
+	if x.message.Discard(); edit.body == nil {
+		x.message.Free()
+	} else if x.held() && !x.message.Keep() {
+		x.decision = x.server.gate.Engine.Refuse(x.domain, errNoRoomToHold)
 	}
 	x.server.gate.Telemetry.Decided(ctx, api, x.decision, started)
 	if err := x.enforce(ctx, &place); err != nil || x.done {
@@ -144,9 +154,6 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 	upstream.ProxyDelay(x.decision)
 	edit.setAll(&upstream)
 	edit.reroute = edit.reroute || x.decision.FallbackModel != ""
-	if call != nil {
-		x.rewrite(call, edit)
-	}
 	return nil
 }
 

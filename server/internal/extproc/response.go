@@ -54,7 +54,7 @@ func (x *exchange) responseHeaders(ctx context.Context, m *extprocv3.HttpHeaders
 	if m.GetEndOfStream() {
 		x.settle(ctx)
 	} else if x.tab.countsTokens() {
-		x.readBody(header, &edit)
+		x.readBody(ctx, header, &edit)
 	}
 	return x.stream.Send(&extprocv3.ProcessingResponse{
 		Response: &extprocv3.ProcessingResponse_ResponseHeaders{
@@ -67,12 +67,13 @@ func (x *exchange) responseHeaders(ctx context.Context, m *extprocv3.HttpHeaders
 // upstreamFailed counts a redirect too: no work was done, and the client will send the request again.
 func (x *exchange) upstreamFailed() bool { return x.status >= http.StatusMultipleChoices }
 
-func (x *exchange) readBody(header func(string) string, edit *edits) {
+func (x *exchange) readBody(ctx context.Context, header func(string) string, edit *edits) {
 	// A body that cannot be read passes as it is, and keeps its estimate.
 	x.body, _ = llm.NewResponse(llm.ResponseHead{
 		ContentType:     header("content-type"),
 		ContentEncoding: header("content-encoding"),
 		HideUsage:       x.hideUsage && !x.upstreamFailed(),
+		Abandoned:       ctx.Done(),
 	})
 	if x.body != nil && x.body.Rewrites() {
 		edit.remove("content-length")

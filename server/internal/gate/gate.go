@@ -13,6 +13,7 @@ import (
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 	"github.com/quotaweir/quotaweir/server/internal/rpcerr"
 )
 
@@ -22,6 +23,8 @@ type Gate struct {
 	Telemetry *telemetry.Telemetry
 	Room      *hold.Room
 	Logger    *slog.Logger
+	// Bodies is for a service that reads its own stream.
+	Bodies *intake.Budget
 
 	warnedAt atomic.Int64 // Unix seconds
 }

@@ -19,6 +19,17 @@ const (
 	maxCodings = 2
 	// maxZstdWindow is the most that HTTP's zstd coding may ask for (RFC 9659).
 	maxZstdWindow = 8 << 20
+
+	// A body may unpack to freeExpansion bytes, and maxRatio more for each byte that came.
+	freeExpansion = 64 << 20
+	maxRatio      = 200
+	// ordinaryPiece is unpacked even if the client has left, so that a hang-up cannot hide the usage in it.
+	ordinaryPiece = 1 << 20
+)
+
+var (
+	errExpansion = errors.New("it unpacks to more than 64 MiB plus 200 times its size")
+	errAbandoned = errors.New("the stream has ended")
 )
 
 var decompressors = map[string]func(*bufio.Reader) (io.Reader, error){
@@ -56,11 +67,15 @@ type decoder struct {
 	stop   func()
 	ended  bool
 	err    error
+
+	abandoned <-chan struct{}
+	allowance int64 // of bytes that the decompressors may yet give
+	ofPiece   int   // what they have given since the last write
 }
 
 // newDecoder returns a decoder that writes what it decodes to w, during write and close.
-func newDecoder(names []string, w io.Writer) *decoder {
-	d := &decoder{}
+func newDecoder(names []string, w io.Writer, abandoned <-chan struct{}) *decoder {
+	d := &decoder{abandoned: abandoned, allowance: freeExpansion}
 	d.resume, d.stop = iter.Pull(func(pause func(struct{}) bool) {
 		d.pause = pause
 		d.err = d.run(names, w)
@@ -71,13 +86,37 @@ func newDecoder(names []string, w io.Writer) *decoder {
 func (d *decoder) run(names []string, w io.Writer) error {
 	var r io.Reader = d
 	for _, name := range slices.Backward(names) {
-		var err error
-		if r, err = decompressors[name](bufio.NewReader(r)); err != nil {
+		unpacked, err := decompressors[name](bufio.NewReader(r))
+		if err != nil {
 			return err
 		}
+		r = layer{unpacked, d}
 	}
-	_, err := io.Copy(w, struct{ io.Reader }{r}) // a WriteTo method would gather more before it writes
+	_, err := io.Copy(w, r)
 	return err
+}
+
+// layer bounds what one decompressor gives. Each needs it: an outer one can keep
+// an inner one busy for ever with blocks that hold nothing.
+type layer struct {
+	unpacked io.Reader
+	decoder  *decoder
+}
+
+func (l layer) Read(p []byte) (int, error) {
+	d := l.decoder
+	n, err := l.unpacked.Read(p)
+	if d.allowance -= int64(n); d.allowance < 0 {
+		return 0, errExpansion
+	}
+	if d.ofPiece += n; d.ofPiece > ordinaryPiece {
+		select {
+		case <-d.abandoned:
+			return 0, errAbandoned
+		default:
+		}
+	}
+	return n, err
 }
 
 // Read feeds the decompressor.
@@ -90,11 +129,12 @@ func (d *decoder) Read(p []byte) (int, error) {
 	}
 	n := copy(p, d.piece)
 	d.piece = d.piece[n:]
+	d.allowance += maxRatio * int64(n)
 	return n, nil
 }
 
 func (d *decoder) write(piece []byte) {
-	d.piece = piece
+	d.piece, d.ofPiece = piece, 0
 	d.resume()
 	d.piece = nil
 }

@@ -16,6 +16,8 @@ type ResponseHead struct {
 	ContentType, ContentEncoding string
 	// HideUsage says that the client did not ask for the stream's usage event.
 	HideUsage bool
+	// Abandoned, once closed, stops the decompressor in the middle of a piece.
+	Abandoned <-chan struct{}
 }
 
 type format uint8
@@ -52,7 +54,7 @@ func NewResponse(head ResponseHead) (*Response, error) {
 	r := &Response{}
 	r.events = events{tally: &r.tally, hide: head.HideUsage}
 	if len(names) > 0 {
-		r.decoder = newDecoder(names, plainWriter{r})
+		r.decoder = newDecoder(names, plainWriter{r}, head.Abandoned)
 	}
 	return r, nil
 }

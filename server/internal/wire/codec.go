@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/mem"
 )
 
-// Codec is gRPC's proto codec, and also takes an [Inbound], a [Borrowed] and an [Outbound].
+// Codec is gRPC's proto codec, and also takes an [Inbound] and an [Outbound].
 // Give it to the server with grpc.ForceServerCodecV2.
 type Codec struct{}
 
@@ -19,10 +19,6 @@ var generated = encoding.GetCodecV2(proto.Name)
 
 // Inbound receives a message's bytes. It can be used again.
 type Inbound struct{ Buf []byte }
-
-// Borrowed receives a message in gRPC's own memory, and so takes none while it
-// waits. Call Free when done with the bytes.
-type Borrowed struct{ mem.Buffer }
 
 // Outbound is an encoded message.
 type Outbound struct {
@@ -54,10 +50,6 @@ func (Codec) Marshal(v any) (mem.BufferSlice, error) {
 
 // Unmarshal implements encoding.CodecV2.
 func (Codec) Unmarshal(data mem.BufferSlice, v any) error {
-	if m, ok := v.(*Borrowed); ok {
-		m.Buffer = data.MaterializeToBuffer(mem.DefaultBufferPool())
-		return nil
-	}
 	m, ok := v.(*Inbound)
 	if !ok {
 		return generated.Unmarshal(data, v)
