@@ -13,7 +13,7 @@ import (
 )
 
 // BenchmarkLargePrompts sends 200 prompts of 15 MB at once through an Envoy that fails open, and
-// reports quotaweir's peak memory. Each must be metered or denied. Envoy itself needs 3 GB for them.
+// reports quotaweir's peak memory. Each must be metered or denied. Envoy itself needs 5 GB for them.
 func BenchmarkLargePrompts(b *testing.B) {
 	const prompts, tokensEach = 200, 120
 	for name, stream := range map[string]string{"plain": "false", "rewritten": "true"} {
@@ -26,7 +26,9 @@ func BenchmarkLargePrompts(b *testing.B) {
 			})
 			q := testenv.StartQuotaweir(b, "--policy", testenv.Write(b, "policy.yaml",
 				"{domain: ai, limits: [{name: tokens, meter: tokens, quota: 100000000000, per: year}]}"))
-			config := strings.Replace(testenv.Read(b, "examples/budgets/envoy.yaml"), "failure_mode_allow: false", "failure_mode_allow: true", 1)
+			// Envoy's one worker takes over 10 s just to copy these bodies, and would time out on itself.
+			config := strings.NewReplacer("failure_mode_allow: false", "failure_mode_allow: true", "timeout: 10s", "timeout: 60s").
+				Replace(testenv.Read(b, "examples/budgets/envoy.yaml"))
 			envoy := testenv.StartEnvoy(b, testenv.Envoy140, config, map[int]int{launch.QuotaweirPort: q.GRPCPort, launch.BackendPort: upstream})
 
 			var served, denied atomic.Int64
