@@ -39,7 +39,7 @@ func (s *scope) locate(it *item, key []byte, at time.Time) (err error) {
 	name := s.appendPrefix(s.spare.name[:0], it)
 	switch l.Shape {
 	case policy.Quota:
-		it.Start, it.End = l.Period.Window(at, it.sender.cycle())
+		it.Start, it.End = it.window(at)
 		name = appendWindow(name, it.Start)
 	case policy.Rolling:
 		it.Start, it.End = at.Add(-l.Period.Length()), leaves(at, l.Period.Length())
@@ -70,11 +70,17 @@ func (s *scope) locate(it *item, key []byte, at time.Time) (err error) {
 	return nil
 }
 
-func (sub *subject) cycle() policy.Cycle {
-	if sub.tenant == nil {
-		return policy.Cycle{}
+// window returns the window of a quota that holds at.
+func (it *item) window(at time.Time) (start, end time.Time) {
+	period, tenant := it.limit.Period, it.sender.tenant
+	switch {
+	case tenant == nil:
+	case period.String() == "cycle":
+		return tenant.Schedule.Window(at)
+	case it.Own && tenant.Schedule.Changed():
+		return tenant.Schedule.Calendar(period, at)
 	}
-	return sub.tenant.BillingCycle
+	return period.Window(at, policy.Cycle{})
 }
 
 // leaves returns when usage at a time leaves a rolling window: never early,

@@ -18,6 +18,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/internal/account"
 	"github.com/quotaweir/quotaweir/internal/jwtauth"
+	"github.com/quotaweir/quotaweir/internal/tally"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -59,6 +60,7 @@ type Engine struct {
 	sizes    customSizes
 	denials  *denialMemory // nil when off
 	notes    pendingNotes
+	models   tally.Models
 	local    *localStore
 
 	// What can happen on every request is logged once a minute.

@@ -27,11 +27,17 @@ func (s *scope) tallyName(kind tally.Kind, it *item, at time.Time) tally.Name {
 		Kind: kind, Domain: s.counterDomain(it), Tenant: text(attrTenant), KeyID: text(attrKeyID),
 		Limit: it.Name, Meter: it.Meter, At: hourOf(at),
 	}
+	if kind != tally.Denials {
+		n.Model = s.models.Admit(n.Tenant, text(attrModel), s.now)
+	}
 	if tenant := it.sender.tenant; tenant != nil {
 		// In a zone such as Asia/Kolkata, the tenant's day begins within an hour.
-		zone := tenant.BillingCycle.Anchor.Location()
+		zone := tenant.Schedule.Zone(at)
 		if midnight := calendar.Start(at.In(zone), zone); midnight.After(n.At) {
 			n.At = midnight.UTC()
+		}
+		if changed := tenant.Schedule.Rule(at).From; changed.After(n.At) {
+			n.At = changed.UTC()
 		}
 	}
 	if it.Shape == policy.Quota && it.Start.After(n.At) && it.End.Sub(it.Start) >= time.Hour {
@@ -42,13 +48,18 @@ func (s *scope) tallyName(kind tally.Kind, it *item, at time.Time) tally.Name {
 
 // usageTally names the backlog row in which the store notes what a recorded limit admits.
 func (s *scope) usageTally(it *item, at time.Time) string {
+	n := s.usageName(it, at)
+	s.spare.name = n.Append(s.spare.name[:0])
+	return string(s.spare.name)
+}
+
+func (s *scope) usageName(it *item, at time.Time) tally.Name {
 	n := s.tallyName(tally.Usage, it, at)
 	// Windows under an hour are over before they could be restored, and a row each would grow the backlog.
 	if (it.Shape == policy.Quota || it.Shape == policy.Rolling) && it.End.Sub(it.Start) >= time.Hour {
 		n.CounterKind, n.Counter, n.Expires = storeKinds[it.Shape], it.storeKey(), it.expires(true)
 	}
-	s.spare.name = n.Append(s.spare.name[:0])
-	return string(s.spare.name)
+	return n
 }
 
 // noteDenial counts a denied request for the ledger.

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/quotaweir/quotaweir/internal/account"
 	"github.com/quotaweir/quotaweir/internal/jwtauth"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
@@ -19,6 +20,7 @@ type scope struct {
 	format   format
 	verifier *jwtauth.Verifier
 	now      time.Time
+	given    *account.Profile // stands in for the engine's copy of that account
 
 	spare spare
 }

@@ -125,8 +125,10 @@ var storeKinds = [...]store.Kind{
 const (
 	// A window outlives its end, for replicas whose clocks lag.
 	leastGrace, mostGrace = 5 * time.Second, time.Minute
-	// A recorded window outlives the latest usage event, which needs its level to tell valid from over.
+	// A recorded window outlives late reports, which need its level to tell valid from over.
 	recordedGrace = 35 * 24 * time.Hour
+	// Windows under an hour are too many for that. They wait only for reservations to settle.
+	shortRecordedGrace = time.Hour
 )
 
 // expires returns when a quota's counter, or a rolling amount, may be forgotten.
@@ -134,6 +136,8 @@ func (it *item) expires(recorded bool) time.Time {
 	switch {
 	case it.Shape != policy.Quota:
 		return it.End
+	case recorded && it.End.Sub(it.Start) < time.Hour:
+		return it.End.Add(shortRecordedGrace)
 	case recorded:
 		return it.End.Add(recordedGrace)
 	}

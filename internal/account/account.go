@@ -43,6 +43,9 @@ type Tenant struct {
 	Timezone string `json:"timezone,omitempty"`
 	Weekly   bool   `json:"weekly,omitempty"`
 	Anchor   string `json:"anchor,omitempty"`
+	// Cycles has every rule, oldest first, once the cycle has been changed. It then
+	// outranks the three fields above, which are the rule in force for older engines.
+	Cycles []Rule `json:"cycles,omitempty"`
 
 	// Limits are the tenant's own, as a list in the policy's syntax for limits.
 	// Their counters are shared by every domain.

@@ -16,7 +16,7 @@ import (
 // Profile is a published tenant, made ready for decisions.
 type Profile struct {
 	*Tenant
-	BillingCycle policy.Cycle
+	Schedule Schedule
 
 	log   *slog.Logger
 	views atomic.Pointer[[]*View]
@@ -36,14 +36,19 @@ func newProfile(data []byte, log *slog.Logger) (*Profile, error) {
 	if err != nil {
 		return nil, err
 	}
-	cycle, err := tenant.Cycle()
+	return NewProfile(tenant, log)
+}
+
+// NewProfile makes a tenant ready for decisions, and keeps it.
+func NewProfile(tenant *Tenant, log *slog.Logger) (*Profile, error) {
+	schedule, err := tenant.Schedule()
 	if err != nil {
 		return nil, err
 	}
 	for _, values := range tenant.Only {
 		slices.Sort(values)
 	}
-	p := &Profile{Tenant: tenant, BillingCycle: cycle, log: log}
+	p := &Profile{Tenant: tenant, Schedule: schedule, log: log}
 	p.views.Store(new([]*View))
 	return p, nil
 }

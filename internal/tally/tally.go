@@ -26,13 +26,17 @@ const (
 	Feature Kind = 'f'
 )
 
-const version = "1"
+// Format is the newest format of names. Format 2 has a model after the version, and is written only
+// for a row that has one: a ledger that knows only format 1 sets such a row aside for a later one.
+const Format = 2
 
 // Name says what a row is about.
 type Name struct {
 	Kind Kind
 	// Domain is empty for a tenant's own limit.
 	Domain, Tenant, KeyID, Limit, Meter string
+	// Model is the model that served, if the request named one.
+	Model string
 	// At is the start of the hour, or of the limit's window or the tenant's day
 	// if that is later, so that no row straddles two of them.
 	At time.Time
@@ -47,7 +51,12 @@ type Name struct {
 
 // Append appends the row name.
 func (n *Name) Append(b []byte) []byte {
-	b = append(b, version[0], keyname.Separator, byte(n.Kind), keyname.Separator)
+	if n.Model == "" {
+		b = append(b, "1:"...)
+	} else {
+		b = keyname.Append(append(b, "2:"...), n.Model)
+	}
+	b = append(b, byte(n.Kind), keyname.Separator)
 	for _, part := range [...]string{n.Domain, n.Tenant, n.KeyID, n.Limit, n.Meter} {
 		b = keyname.Append(b, part)
 	}
@@ -66,9 +75,11 @@ func (n *Name) String() string { return string(n.Append(nil)) }
 
 // Parse undoes [Name.Append].
 func Parse(name string) (Name, error) {
-	p := strings.SplitN(name, string(keyname.Separator), 12)
-	if len(p) != 12 || p[0] != version || len(p[1]) != 1 {
-		return Name{}, fmt.Errorf("backlog row %.80q is not of format %s", name, version)
+	// Either way the first part is the one that differs.
+	rest, withModel := strings.CutPrefix(name, "2:")
+	p := strings.SplitN(rest, string(keyname.Separator), 12)
+	if len(p) != 12 || (!withModel && p[0] != "1") || len(p[1]) != 1 {
+		return Name{}, fmt.Errorf("backlog row %.80q is of no format up to %d", name, Format)
 	}
 	at, errAt := strconv.ParseInt(p[7], 10, 64)
 	kind, errKind := strconv.ParseUint(p[8], 10, 8)
@@ -81,6 +92,9 @@ func Parse(name string) (Name, error) {
 	n := Name{
 		Kind: Kind(p[1][0]), Domain: text(p[2]), Tenant: text(p[3]), KeyID: text(p[4]), Limit: text(p[5]), Meter: text(p[6]),
 		At: time.Unix(at, 0).UTC(), CounterKind: store.Kind(kind), Counter: store.Key{Shard: uint16(shard), Name: p[11]},
+	}
+	if withModel {
+		n.Model = text(p[0])
 	}
 	if n.CounterKind != 0 {
 		n.Expires = time.UnixMilli(expires).UTC()

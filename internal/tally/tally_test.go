@@ -1,6 +1,7 @@
 package tally_test
 
 import (
+	"strconv"
 	"testing"
 	"time"
 
@@ -26,5 +27,29 @@ func TestStoredName(t *testing.T) {
 		if _, err := tally.Parse(bad); err == nil {
 			t.Errorf("Parse(%q) gave no error", bad)
 		}
+	}
+}
+
+func TestARowWithAModelHasFormat2(t *testing.T) {
+	const stored = "2:llama3%3A8b:u:api:acme::spend:spend:1773144000:0:0:0:"
+	want := tally.Name{
+		Kind: tally.Usage, Domain: "api", Tenant: "acme", Limit: "spend", Meter: "spend", Model: "llama3:8b", At: time.Unix(1773144000, 0).UTC(),
+	}
+	if got, err := tally.Parse(stored); err != nil || got != want || want.String() != stored {
+		t.Errorf("read %+v (%v), and wrote %q", got, err, want.String())
+	}
+}
+
+func TestOneTenantsInventedModelsAreBounded(t *testing.T) {
+	var models tally.Models
+	now, names := time.Unix(0, 0), map[string]bool{}
+	for i := range 1000 {
+		names[models.Admit("a", strconv.Itoa(i), now)] = true
+	}
+	if len(names) != 101 || !names[tally.OtherModels] || models.Admit("a", "7", now) != "7" {
+		t.Errorf("%d names were admitted", len(names))
+	}
+	if models.Admit("b", "999", now) != "999" || models.Admit("a", "999", now.Add(time.Hour)) != "999" {
+		t.Error("the bound holds for another tenant, or in the next hour")
 	}
 }
