@@ -2,15 +2,12 @@ package policy
 
 import (
 	"cmp"
-	"net/url"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 	"unicode"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/jwtkeys"
 	"github.com/quotaweir/quotaweir/internal/yamldoc"
 	"github.com/quotaweir/quotaweir/policy/internal/expr"
 	"github.com/quotaweir/quotaweir/policy/internal/normal"
@@ -30,7 +27,6 @@ var (
 		"domain", "hosts", "attributes", "bypass", "meters", "prices", "limits", "plans", "access_keys",
 		"jwt", "trusted_hops", "delay_by", "max_delay",
 	}, settingKeys...)
-	jwtKeys        = []string{"keys", "jwks_url", "issuer", "audience", "require_exp", "invalid"}
 	accessKeysKeys = []string{"header", "required"}
 	planKeys       = []string{"name", "max_keys", "values", "features"}
 )
@@ -49,7 +45,6 @@ type compiler struct {
 	domain *Domain
 
 	hosts    []mention
-	keyFile  string
 	programs map[programKey]*expr.Program
 	// Names that may be misspelt, checked once the whole document is read.
 	attributeMentions, meterMentions []mention
@@ -130,45 +125,6 @@ func (c *compiler) hostList(n *node) {
 			c.hosts = append(c.hosts, mention{host, item})
 		}
 	}
-}
-
-func (c *compiler) jwt(n *node) *JWT {
-	if n == nil {
-		return nil
-	}
-	f := c.Fields(n, jwtKeys...)
-	j := &JWT{
-		JWKSURL: c.Text(f["jwks_url"]), Issuer: c.Text(f["issuer"]), Audience: c.Text(f["audience"]),
-		RequireExp: c.Bool(f["require_exp"]), DenyInvalid: c.Choice(f["invalid"], "anonymous", "deny") == 1,
-	}
-	if (f["keys"] == nil) == (f["jwks_url"] == nil) {
-		c.Errorf(n, "jwt needs either keys or jwks_url")
-	}
-	if u, err := url.Parse(j.JWKSURL); j.JWKSURL != "" && (err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http") {
-		c.Errorf(f["jwks_url"], "jwks_url must begin with https:// or http:// and a host")
-	}
-	if name := c.Text(f["keys"]); name != "" {
-		j.Keys = c.readKeys(f["keys"], name)
-	}
-	return j
-}
-
-func (c *compiler) readKeys(at *node, name string) []byte {
-	if strings.Contains(name, "-----BEGIN") {
-		c.Errorf(at, "keys is the name of a file, not the key itself")
-		return nil
-	}
-	if c.keyFile = name; !filepath.IsAbs(name) {
-		c.keyFile = filepath.Join(filepath.Dir(c.File), name)
-	}
-	data, err := yamldoc.ReadFile(c.keyFile)
-	if err == nil {
-		_, err = jwtkeys.Parse(data)
-	}
-	if err != nil {
-		c.Errorf(at, "keys: %s: %v", c.keyFile, err)
-	}
-	return data
 }
 
 func (c *compiler) accessKeys(n *node) *AccessKeys {

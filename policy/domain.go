@@ -40,6 +40,8 @@ type Domain struct {
 	// Tree marks a descriptor tree: a file in the format of envoyproxy/ratelimit.
 	Tree bool
 
+	files       []namedFile
+	revoked     map[string]map[string]bool // by claim and value
 	trustedHops int
 	attributes  map[string]*attribute // built in and declared
 	fromHTTP    []*attribute          // those that FromHTTP reads

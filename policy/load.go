@@ -10,14 +10,26 @@ import (
 	"github.com/quotaweir/quotaweir/internal/yamldoc"
 )
 
-// Load compiles files, and the YAML and JSON files in and below folders, less
-// *.test.yaml and names that begin with a dot. Its error is [Problems].
+// Load compiles files, and the YAML and JSON files in and below folders, less *.test.yaml,
+// names that begin with a dot, and files that a policy names. Its error is [Problems].
 func Load(paths ...string) (*Set, error) {
 	if len(paths) == 0 {
 		return nil, Problems{{File: "policy", Message: "no file or folder was given"}}
 	}
+	// Only compiling tells which files are named, and nothing in their shape tells them from a policy.
+	l := loadExcept(paths, nil)
+	if slices.ContainsFunc(l.named, func(file string) bool { return l.wasRead[realPath(file)] }) {
+		l = loadExcept(paths, l.named)
+	}
+	return l.finish()
+}
+
+func loadExcept(paths, except []string) *loader {
 	l := newLoader()
-	seen := map[string]bool{}
+	skipped, seen := map[string]bool{}, map[string]bool{}
+	for _, file := range except {
+		skipped[realPath(file)] = true
+	}
 	for _, path := range paths {
 		l.File = path
 		files, err := yamldoc.Files(path)
@@ -28,17 +40,24 @@ func Load(paths ...string) (*Set, error) {
 			l.Errorf(nil, "%v", err)
 		}
 		for _, file := range files {
-			if abs, _ := filepath.Abs(file); !seen[abs] {
-				seen[abs] = true
+			if abs, _ := filepath.Abs(file); !seen[abs] && !skipped[realPath(file)] {
+				seen[abs], l.wasRead[realPath(file)] = true, true
 				l.read(file)
 			}
 		}
 	}
-	return l.finish()
+	return l
+}
+
+// realPath is the same for each way to name a file.
+func realPath(file string) string {
+	abs, _ := filepath.Abs(file)
+	resolved, _ := filepath.EvalSymlinks(abs)
+	return cmp.Or(resolved, abs)
 }
 
 // Parse compiles the content of one file. name is for messages, and for finding
-// a key file, which is relative to it. Its error is [Problems].
+// the files that it names, which are relative to it. Its error is [Problems].
 func Parse(name string, data []byte) (*Set, error) {
 	l := newLoader()
 	l.File = name
@@ -52,10 +71,14 @@ type loader struct {
 	set             *Set
 	domains, hosts  map[string]string // where each was first given
 	hostlessDomains []*Domain
+	wasRead         map[string]bool // as policies, by realPath
+	named           []string        // by a policy in another file
 }
 
 func newLoader() *loader {
-	return &loader{set: &Set{byName: map[string]*Domain{}}, domains: map[string]string{}, hosts: map[string]string{}}
+	return &loader{
+		set: &Set{byName: map[string]*Domain{}}, domains: map[string]string{}, hosts: map[string]string{}, wasRead: map[string]bool{},
+	}
 }
 
 func (l *loader) read(file string) {
@@ -112,8 +135,13 @@ func (l *loader) add(c *compiler, root *node) {
 	if len(c.hosts) == 0 && !d.Tree {
 		l.hostlessDomains = append(l.hostlessDomains, d)
 	}
-	if c.keyFile != "" && !slices.Contains(l.set.files, c.keyFile) {
-		l.set.files = append(l.set.files, c.keyFile)
+	for _, f := range d.files {
+		if !slices.Contains(l.set.files, f.path) {
+			l.set.files = append(l.set.files, f.path)
+		}
+		if realPath(f.path) != realPath(l.File) {
+			l.named = append(l.named, f.path)
+		}
 	}
 	l.set.domains, l.set.byName[d.Name] = append(l.set.domains, d), d
 }

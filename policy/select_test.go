@@ -66,7 +66,7 @@ func TestKeysAndWhy(t *testing.T) {
 
 func TestBypass(t *testing.T) {
 	d := domain(t, `
-jwt: {jwks_url: "https://id.example"}
+jwt: {jwks_url: "https://id.example", audience: us}
 attributes: {role: {claim: role}, probe: {lowercase: true}}
 bypass:
   - path: [/health, /docs/*]

@@ -2,10 +2,12 @@ package ratelimit
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/internal/jwtauth"
 	"github.com/quotaweir/quotaweir/policy"
 )
 
@@ -22,6 +24,8 @@ const (
 	attrPlan      = "plan"
 	attrKeyID     = "key_id"
 )
+
+var errRevoked = errors.New("it has been revoked")
 
 // subject is a descriptor whose sender is known: its token and access key are
 // verified, and its attributes are as the limits see them.
@@ -89,10 +93,17 @@ func (s *scope) claims(ctx context.Context, token string) (claims map[string]any
 		return claims, nil
 	}
 	verified, err := s.verifier.Verify(ctx, token, s.now)
+	if err == nil && s.domain.Revokes(verified) {
+		err = errRevoked
+	}
 	switch {
 	case err == nil:
 		claims = verified
-	case s.domain.JWT.DenyInvalid:
+	case !s.domain.JWT.DenyInvalid:
+	case errors.Is(err, jwtauth.ErrNoKeys):
+		// The token may be good, and a 401 would have its holder throw it away.
+		return nil, &refusal{StoreUnavailable, "the token cannot be verified: " + err.Error()}
+	default:
 		return nil, &refusal{Unauthenticated, "the token is not valid: " + err.Error()}
 	}
 	return claims, nil

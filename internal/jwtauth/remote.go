@@ -34,6 +34,7 @@ type remote struct {
 
 	set       atomic.Pointer[keySet] // the last good one
 	refreshAt atomic.Int64           // Unix milliseconds
+	failing   atomic.Bool
 
 	mu       sync.Mutex
 	began    time.Time
@@ -66,15 +67,16 @@ func (r *remote) current(now time.Time) *keySet {
 	return set
 }
 
-// refetch waits for newer keys if a fetch is allowed or under way.
-func (r *remote) refetch(ctx context.Context, now time.Time) *keySet {
+// refetch waits for newer keys if a fetch is allowed or under way. fresh says that the latest fetch ended well.
+func (r *remote) refetch(ctx context.Context, now time.Time) (set *keySet, fresh bool) {
 	if done := r.begin(now); done != nil {
 		select {
 		case <-done:
 		case <-ctx.Done():
+			return r.set.Load(), false
 		}
 	}
-	return r.set.Load()
+	return r.set.Load(), !r.failing.Load()
 }
 
 func (r *remote) begin(now time.Time) <-chan struct{} {
@@ -91,14 +93,23 @@ func (r *remote) begin(now time.Time) <-chan struct{} {
 
 func (r *remote) update(now time.Time) {
 	keys, err := r.fetch()
+	// Whatever else a set holds, the issuer has withdrawn each key that is not in it.
+	if unusable, ok := errors.AsType[*jwtkeys.UnusableError](err); ok {
+		r.log.Warn("jwks_url has keys that are not used", "error", err)
+		keys, err = unusable.Rest, nil
+	}
 	if err != nil {
 		r.log.Warn("cannot fetch jwks_url; the last good keys stay in use", "error", err)
 	} else {
 		if old := r.set.Load(); old == nil || !reflect.DeepEqual(old.keys, keys) {
 			r.set.Store(newKeySet(keys))
+			if len(keys) == 0 {
+				r.log.Warn("jwks_url has no key, so no token is valid")
+			}
 		}
 		r.refreshAt.Store(now.Add(refreshEvery).UnixMilli())
 	}
+	r.failing.Store(err != nil)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	close(r.fetching)

@@ -111,12 +111,12 @@ func TestTheLastGoodKeysOutliveABadAnswer(t *testing.T) {
 	i := newIssuer(t, "b")
 	oversized := fmt.Sprint(i.body.Load(), strings.Repeat(" ", maxJWKS))
 	i.body.Store("")
-	i.expect("a", 0, errNoKeys, 1)
+	i.expect("a", 0, ErrNoKeys, 1)
 	i.publish("a")
 	i.expect("a", minInterval, nil, 2)
-	for n, body := range []string{"", "<html>", `{"keys": []}`, oversized} {
+	for n, body := range []string{"", "<html>", `{"error": "busy"}`, `{"keys": null}`, oversized} {
 		i.body.Store(body)
-		i.expect("b", time.Duration(n+1)*time.Hour, errSignature, int32(n+3))
+		i.expect("b", time.Duration(n+1)*time.Hour, ErrNoKeys, int32(n+3))
 		i.expect("a", time.Duration(n+1)*time.Hour, nil, int32(n+3))
 	}
 }
@@ -128,8 +128,20 @@ func TestAFetchOutlastsAnImpatientRequest(t *testing.T) {
 	i.stall.Lock()
 	_, err := i.Verify(ctx, tokenOf("a"), now)
 	i.stall.Unlock()
-	if !errors.Is(err, errNoKeys) {
+	if !errors.Is(err, ErrNoKeys) {
 		t.Error(err)
 	}
 	i.expect("a", 0, nil, 1)
+}
+
+func TestAnIssuerCanWithdrawItsOnlyKey(t *testing.T) {
+	for _, body := range []string{`{"keys": []}`, `{"keys": [{"kty": "new"}]}`, `{"keys": [{"kty": "oct", "k": "AA"}]}`} {
+		i := newIssuer(t, "a")
+		i.expect("a", 0, nil, 1)
+		i.body.Store(body)
+		i.expect("a", refreshEvery, nil, 2)
+		i.expect("a", refreshEvery, errSignature, 2)
+		i.publish("a")
+		i.expect("a", refreshEvery+minInterval, nil, 3)
+	}
 }

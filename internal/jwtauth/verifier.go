@@ -26,12 +26,11 @@ const (
 
 // No error holds any part of the token.
 var (
-	errMalformed = errors.New("the token is not a JWT signed with ES256, RS256 or EdDSA")
+	errMalformed = errors.New("the token is not a JWT signed with " + jwtkeys.Names)
 	errSignature = errors.New("the token's signature matches no key")
-	errNoKeys    = errors.New("the keys at jwks_url could not be fetched")
+	// ErrNoKeys says nothing against the token: its key may be among those that are missing.
+	ErrNoKeys = errors.New("the keys at jwks_url could not be fetched")
 )
-
-var algorithms = []jose.SignatureAlgorithm{jose.ES256, jose.RS256, jose.EdDSA}
 
 // Verifier checks tokens. It is safe for concurrent use, and needs no closing.
 type Verifier struct {
@@ -103,19 +102,20 @@ func (v *Verifier) Verify(ctx context.Context, token string, now time.Time) (map
 
 // checkSignature returns the payload, and the set whose key signed it.
 func (v *Verifier) checkSignature(ctx context.Context, set *keySet, token string, now time.Time) ([]byte, *keySet, error) {
-	signed, err := jose.ParseSignedCompact(token, algorithms)
+	signed, err := jwtkeys.ParseToken(token)
 	if err != nil {
 		return nil, nil, errMalformed
 	}
 	payload, known := set.verify(signed)
 	if payload == nil && !known && v.remote != nil {
-		newer := v.remote.refetch(ctx, now)
-		if newer == nil {
-			return nil, nil, errNoKeys
-		}
+		newer, fresh := v.remote.refetch(ctx, now)
 		if newer != set {
 			set = newer
-			payload, _ = set.verify(signed)
+			payload, known = set.verify(signed)
+		}
+		namesNewKey := !known && signed.Signatures[0].Header.KeyID != ""
+		if payload == nil && (set == nil || (namesNewKey && !fresh)) {
+			return nil, nil, ErrNoKeys
 		}
 	}
 	if payload == nil {
@@ -137,10 +137,7 @@ func (s *keySet) verify(signed *jose.JSONWebSignature) (payload []byte, known bo
 			}
 			known = true
 		}
-		if string(key.Algorithm) != header.Algorithm {
-			continue
-		}
-		if payload, err := signed.Verify(key.Public); err == nil {
+		if payload := key.Verify(signed); payload != nil {
 			return payload, known
 		}
 	}

@@ -51,11 +51,11 @@ func Issue(privatePEM []byte, claims map[string]any) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	algorithm, err := algorithmOf(key.Public())
+	algorithms, err := algorithmsOf(key.Public())
 	if err != nil {
 		return "", err
 	}
-	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: key}, new(jose.SignerOptions).WithType("JWT"))
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithms[0], Key: key}, new(jose.SignerOptions).WithType("JWT"))
 	if err != nil {
 		return "", err
 	}

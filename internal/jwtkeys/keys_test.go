@@ -44,22 +44,25 @@ func TestParse(t *testing.T) {
 		{publicPEM(ec.Public()) + publicPEM(ed.Public()), ":ES256 :EdDSA "},
 		{"\ufeff" + strings.ReplaceAll(publicPEM(ec.Public()), "\n", "\r\n"), ":ES256 "},
 		{block("CERTIFICATE", certificate), ":ES256 "},
-		{jwks(good, jose.JSONWebKey{Key: ed.Public(), Use: "enc"}, jose.JSONWebKey{Key: p384.Public()}, jose.JSONWebKey{Key: ec.Public(), Algorithm: "ECDH-ES"}), "a:ES256 "},
+		{jwks(good, jose.JSONWebKey{Key: ed.Public(), Use: "enc"}, jose.JSONWebKey{Key: p384.Public()}, jose.JSONWebKey{Key: ec.Public(), Algorithm: "ECDH-ES"}), "a:ES256 :ES384 "},
+		{publicPEM(p384.Public()), ":ES384 "},
+		{`{"keys": []}`, ""},
 
 		{"", "it is neither a PEM public key nor a JWKS"},
 		{publicPEM(ec.Public()) + publicPEM(ed.Public())[:60], "one of its PEM blocks is cut off or damaged"},
-		{publicPEM(p384.Public()), "the key is on curve P-384, and ES256 needs P-256"},
+		{publicPEM(must(ecdsa.GenerateKey(elliptic.P224(), rand.Reader)).Public()), "the key is on curve P-224, not P-256, P-384 or P-521"},
 		{publicPEM(must(rsa.GenerateKey(rand.Reader, 1024)).Public()), "the RSA key has 1024 bits, and needs at least 2048"},
 		{block("EC PRIVATE KEY", must(x509.MarshalECPrivateKey(ec))), "it holds a private or secret key: give only the public key"},
 		{jwks(good, jose.JSONWebKey{Key: ed}), "it holds a private or secret key: give only the public key"},
 		{jwks(good, jose.JSONWebKey{Key: []byte("shared secret")}), "it holds a private or secret key: give only the public key"},
-		{`{"keys": [{"kty": "new"}]}`, "the JWKS has no signing key for ES256, RS256 or EdDSA"},
+		{`{"keys": [{"kty": "new"}]}`, "the JWKS has no key that verifies " + jwtkeys.Names},
+		{`{"error": "busy"}`, `it is not a JWKS: it has no list of "keys"`},
 		{`{"keys": [`, "it is not a JWKS: unexpected end of JSON input"},
 	} {
 		keys, err := jwtkeys.Parse([]byte(tc[0]))
 		var got strings.Builder
 		for _, key := range keys {
-			fmt.Fprintf(&got, "%s:%s ", key.ID, key.Algorithm)
+			fmt.Fprintf(&got, "%s:%s ", key.ID, key.Algorithms[0])
 		}
 		if err != nil {
 			got.WriteString(err.Error())

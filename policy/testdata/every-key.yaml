@@ -9,7 +9,7 @@ private: [ip]
 trusted_hops: 1
 delay_by: proxy
 max_delay: 30s
-jwt: {jwks_url: "https://id.example/keys", issuer: me, audience: you, require_exp: true, invalid: deny}
+jwt: {jwks_url: "https://id.example/keys", issuer: me, audience: you, require_exp: true, invalid: deny, revoked: {jti: [a, b], sub: c}}
 access_keys: {header: x-key, required: false}
 plans:
   - {name: free, max_keys: 2, values: {units: 10}, features: [exports]}

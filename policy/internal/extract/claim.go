@@ -2,25 +2,37 @@ package extract
 
 import (
 	"encoding/json"
+	"slices"
 	"strconv"
 	"strings"
 )
 
 // Claim returns a token's claim as text, a list joined with commas, or "".
 // A name with dots is first taken whole, as it may be a URL, and then as a path.
-func Claim(claims map[string]any, name string) string {
+func Claim(claims map[string]any, name string) string { return claimText(findClaim(claims, name)) }
+
+// ClaimAmong reports whether a claim, or any item of one that is a list, is among some texts.
+func ClaimAmong(claims map[string]any, name string, texts map[string]bool) bool {
+	value := findClaim(claims, name)
+	if list, ok := value.([]any); ok {
+		return slices.ContainsFunc(list, func(item any) bool { return texts[claimText(item)] })
+	}
+	return texts[claimText(value)]
+}
+
+func findClaim(claims map[string]any, name string) any {
 	if value, ok := claims[name]; ok {
-		return claimText(value)
+		return value
 	}
 	for i := range len(name) {
 		if name[i] != '.' {
 			continue
 		}
 		if inner, ok := claims[name[:i]].(map[string]any); ok {
-			return Claim(inner, name[i+1:])
+			return findClaim(inner, name[i+1:])
 		}
 	}
-	return ""
+	return nil
 }
 
 func claimText(value any) string {

@@ -5,7 +5,6 @@
 package reload
 
 import (
-	"bytes"
 	"context"
 	"slices"
 	"time"
@@ -83,12 +82,8 @@ func (w *watcher) report(set *policy.Set, err error) {
 		}
 		return
 	}
-	changed := w.failure != "" || w.current == nil || !slices.EqualFunc(set.Domains(), w.current.Domains(), sameDomain)
+	changed := w.failure != "" || w.current == nil || !slices.EqualFunc(set.Domains(), w.current.Domains(), (*policy.Domain).SameSource)
 	if w.current, w.failure = set, ""; changed {
 		w.apply(set, nil)
 	}
-}
-
-func sameDomain(a, b *policy.Domain) bool {
-	return a.Source == b.Source && (a.JWT == nil || b.JWT != nil && bytes.Equal(a.JWT.Keys, b.JWT.Keys))
 }

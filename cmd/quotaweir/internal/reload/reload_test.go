@@ -147,3 +147,16 @@ func TestKeyFiles(t *testing.T) {
 		w.expect(2*time.Second, "a")
 	})
 }
+
+func TestARevokedFileInThePolicysFolder(t *testing.T) {
+	watch(t, func(w watched) {
+		w.write("p/revoked.yaml", "jti: []")
+		w.write("p/a.yaml", "{domain: a, jwt: {jwks_url: 'https://id.example', revoked: revoked.yaml}}")
+	}, func(w watched) {
+		w.expect(time.Second)
+		w.write("p/revoked.yaml", "jti: [a]")
+		w.expect(time.Second, "a")
+		w.ok(os.Remove("p/revoked.yaml"))
+		w.expect(time.Second, "p/a.yaml:1:60: revoked: p/revoked.yaml: no such file or directory")
+	})
+}
