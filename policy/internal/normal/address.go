@@ -8,6 +8,24 @@ import (
 // ipv6Bits is how much of an IPv6 address identifies a client: the rest is its own to choose.
 const ipv6Bits = 64
 
+// The prefixes under which NAT64 writes an IPv4 address into the last 32 bits:
+// the well-known one (RFC 6052), and those for local use (RFC 8215).
+var (
+	nat64      = netip.MustParsePrefix("64:ff9b::/96")
+	localNAT64 = netip.MustParsePrefix("64:ff9b:1::/48")
+)
+
+const embeddingBits = 128 - 32
+
+// untranslated returns the IPv4 address that an IPv6 one stands for, or else addr.
+func untranslated(addr netip.Addr) netip.Addr {
+	b := addr.As16()
+	if nat64.Contains(addr) || (localNAT64.Contains(addr) && [4]byte(b[8:12]) == [4]byte{}) {
+		return netip.AddrFrom4([4]byte(b[12:]))
+	}
+	return addr.Unmap()
+}
+
 // Addr reads an address, with or without a port, brackets or a zone.
 func Addr(s string) (netip.Addr, bool) {
 	s = withoutPort(strings.TrimSpace(s))
@@ -16,7 +34,7 @@ func Addr(s string) (netip.Addr, bool) {
 		return netip.Addr{}, false
 	}
 	addr, err := netip.ParseAddr(s)
-	return addr.WithZone("").Unmap(), err == nil
+	return untranslated(addr.WithZone("")), err == nil
 }
 
 // Network reads a CIDR, or an address as the network of that address alone.
@@ -26,16 +44,19 @@ func Network(s string) (netip.Prefix, bool) {
 		return netip.PrefixFrom(addr, addr.BitLen()), ok
 	}
 	network, err := netip.ParsePrefix(s)
-	if mapped := 128 - 32; network.Addr().Is4In6() && network.Bits() >= mapped {
-		network = netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-mapped)
+	// A whole NAT64 prefix stays as it is: in a bypass, it must not become every IPv4 address.
+	embeds := network.Bits() > embeddingBits || (network.Bits() == embeddingBits && network.Addr().Is4In6())
+	if plain := untranslated(network.Addr()); embeds && plain.Is4() {
+		network = netip.PrefixFrom(plain, network.Bits()-embeddingBits)
 	}
 	return network.Masked(), err == nil
 }
 
 // IP returns an IPv4 address in dotted form, an IPv6 address as its /64, and any other text as it is.
 func IP(s string) string {
-	addr, ok := Addr(strings.TrimSuffix(s, "/64"))
-	if !ok {
+	bare, isNetwork := strings.CutSuffix(s, "/64")
+	addr, ok := Addr(bare)
+	if !ok || (isNetwork && addr.IsUnspecified() && addr.Is4()) { // a NAT64 prefix's own /64 is no IPv4 address
 		return s
 	}
 	var buf [48]byte

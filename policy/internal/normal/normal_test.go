@@ -41,6 +41,24 @@ func TestNumber(t *testing.T) {
 	}
 }
 
+func TestNAT64(t *testing.T) {
+	for sent, want := range map[string]string{
+		"64:ff9b::192.0.2.1": "192.0.2.1", "[64:FF9B::c000:202]:443": "192.0.2.2", "64:ff9b:1:7::192.0.2.3": "192.0.2.3",
+		"64:ff9b::1:192.0.2.1": "64:ff9b::/64", "64:ff9b::/64": "64:ff9b::/64", "2001:db8::192.0.2.1": "2001:db8::/64",
+	} {
+		if got := normal.IP(sent); got != want {
+			t.Errorf("%s: got %s, want %s", sent, got, want)
+		}
+	}
+	for written, want := range map[string]string{
+		"64:ff9b::192.0.2.0/120": "192.0.2.0/24", "64:ff9b::192.0.2.1": "192.0.2.1/32", "64:ff9b::/96": "64:ff9b::/96", "::ffff:0:0/96": "0.0.0.0/0",
+	} {
+		if got, ok := normal.Network(written); !ok || got.String() != want {
+			t.Errorf("%s: got %s, want %s", written, got, want)
+		}
+	}
+}
+
 func FuzzIdempotent(f *testing.F) {
 	for sent := range paths {
 		f.Add(sent)
