@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
@@ -69,6 +70,8 @@ func New(target string, opts Options) (*Client, error) {
 	conn, err := grpc.NewClient(target, append([]grpc.DialOption{
 		grpc.WithTransportCredentials(transport),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: 5 * time.Second}),
+		// A connection that goes silent, with no reset, would otherwise fail every call until the kernel gives up.
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second, PermitWithoutStream: true}),
 	}, opts.DialOptions...)...)
 	if err != nil {
 		return nil, fmt.Errorf("quotaweir: %w", err)

@@ -21,15 +21,18 @@ import (
 // UnaryInterceptor is [Client.Middleware] for a gRPC server. The policy sees a
 // POST to /package.Service/Method, with the metadata as headers and the
 // message's bytes as its size. A spent limit gives RESOURCE_EXHAUSTED, with
-// ErrorInfo and RetryInfo details.
+// ErrorInfo and RetryInfo details. Health checks pass unmetered.
 func (c *Client) UnaryInterceptor(opts GuardOptions) grpc.UnaryServerInterceptor {
 	g := c.newGuard(opts)
 	return func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (resp any, err error) {
+		if isHealthCheck(info.FullMethod) {
+			return handler(ctx, req)
+		}
 		facts := grpcFacts(ctx, info.FullMethod)
 		if message, ok := req.(proto.Message); ok {
 			facts.Size = int64(proto.Size(message))
 		}
-		err = g.intercept(ctx, facts, func(ctx context.Context) (err error) {
+		err = g.intercept(ctx, facts, func(ctx admittedContext) (err error) {
 			resp, err = handler(ctx, req)
 			return err
 		})
@@ -42,27 +45,32 @@ func (c *Client) UnaryInterceptor(opts GuardOptions) grpc.UnaryServerInterceptor
 func (c *Client) StreamInterceptor(opts GuardOptions) grpc.StreamServerInterceptor {
 	g := c.newGuard(opts)
 	return func(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+		if isHealthCheck(info.FullMethod) {
+			return handler(srv, stream)
+		}
 		ctx := stream.Context()
-		return g.intercept(ctx, grpcFacts(ctx, info.FullMethod), func(ctx context.Context) error {
-			return handler(srv, admittedStream{stream, ctx})
+		return g.intercept(ctx, grpcFacts(ctx, info.FullMethod), func(ctx admittedContext) error {
+			return handler(srv, admittedStream{stream, ctx, ctx.late})
 		})
 	}
 }
 
-type admittedStream struct {
-	grpc.ServerStream
-	ctx context.Context
+// isHealthCheck is true of a probe, which must neither spend quota nor fail with quotaweir: the kubelet would restart the pod.
+func isHealthCheck(method string) bool {
+	return method == "/grpc.health.v1.Health/Check" || method == "/grpc.health.v1.Health/Watch"
 }
 
-func (s admittedStream) Context() context.Context { return s.ctx }
-
-func (g *guard) intercept(ctx context.Context, facts *quotaweirv1.HttpRequest, handle func(context.Context) error) error {
+func (g *guard) intercept(ctx context.Context, facts *quotaweirv1.HttpRequest, handle func(admittedContext) error) error {
 	d := g.decide(ctx, facts, nil)
-	headers := metadata.New(d.GetHttp().GetResponseHeaders())
-	headers.Delete("content-type")
-	_ = grpc.SetHeader(ctx, headers) // fails only if they have gone already
+	late := &lateHeaders{call: ctx, headers: metadata.New(d.GetHttp().GetResponseHeaders())}
+	late.headers.Delete("content-type")
+	defer late.asTrailers()
 	if !d.Allowed() {
-		return denialStatus(d).Err()
+		denial := denialStatus(d)
+		if denial.Code() != codes.Unavailable { // the one denial that another try may get past
+			late.asHeaders()
+		}
+		return denial.Err()
 	}
 
 	defer g.finish(ctx, d)
@@ -74,7 +82,11 @@ func (g *guard) intercept(ctx context.Context, facts *quotaweirv1.HttpRequest, h
 		incoming = metadata.MD{}
 	}
 	rewriteHeaders(incoming, d.GetHttp(), strings.ToLower)
-	return handle(context.WithValue(metadata.NewIncomingContext(ctx, incoming), decisionKey{}, d))
+	err := handle(admittedContext{context.WithValue(metadata.NewIncomingContext(ctx, incoming), decisionKey{}, d), late})
+	if err == nil {
+		late.asHeaders()
+	}
+	return err
 }
 
 func grpcFacts(ctx context.Context, method string) *quotaweirv1.HttpRequest {

@@ -2,8 +2,11 @@ package e2e
 
 import (
 	"context"
+	"errors"
+	"log/slog"
 	"net"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,21 +16,51 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	testpb "google.golang.org/grpc/interop/grpc_testing"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/client"
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
 	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
-// guardGRPC serves gRPC's health service behind the interceptors: it has a unary
-// method and a stream. Interceptors in first run before ours.
-func guardGRPC(t *testing.T, c *client.Client, first ...grpc.UnaryServerInterceptor) healthpb.HealthClient {
+// guardService answers a unary call, and the first message of a stream. x-fail makes the
+// first try of a call fail, and x-early makes the handler choose a compressor and send its own headers.
+type guardService struct {
+	testpb.UnimplementedTestServiceServer
+}
+
+func (guardService) begin(ctx context.Context) error {
+	has := func(key string) bool { return metadata.ValueFromIncomingContext(ctx, key) != nil }
+	switch {
+	case has("x-fail") && !has("grpc-previous-rpc-attempts"):
+		_ = grpc.SetTrailer(ctx, metadata.Pairs("x-cause", "busy"))
+		return status.Error(codes.Unavailable, "busy")
+	case has("x-early"):
+		return errors.Join(grpc.SetSendCompressor(ctx, "identity"), grpc.SendHeader(ctx, metadata.Pairs("x-own", "yes")))
+	}
+	return nil
+}
+
+func (s guardService) EmptyCall(ctx context.Context, _ *testpb.Empty) (*testpb.Empty, error) {
+	return new(testpb.Empty), s.begin(ctx)
+}
+
+func (s guardService) StreamingOutputCall(_ *testpb.StreamingOutputCallRequest, stream testpb.TestService_StreamingOutputCallServer) error {
+	if err := s.begin(stream.Context()); err != nil {
+		return err
+	}
+	err := stream.Send(new(testpb.StreamingOutputCallResponse))
+	<-stream.Context().Done()
+	return err
+}
+
+// guardListen serves [guardService] and gRPC's health service, and returns the port.
+func guardListen(t *testing.T, opts ...grpc.ServerOption) int {
 	t.Helper()
-	server := grpc.NewServer(
-		grpc.ChainUnaryInterceptor(append(first, c.UnaryInterceptor(client.GuardOptions{}))...),
-		grpc.StreamInterceptor(c.StreamInterceptor(client.GuardOptions{})),
-	)
+	server := grpc.NewServer(opts...)
+	testpb.RegisterTestServiceServer(server, guardService{})
 	healthpb.RegisterHealthServer(server, health.NewServer())
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -35,22 +68,34 @@ func guardGRPC(t *testing.T, c *client.Client, first ...grpc.UnaryServerIntercep
 	}
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(server.Stop)
-	conn, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()))
+	return listener.Addr().(*net.TCPAddr).Port
+}
+
+// guardGRPC serves behind the interceptors, and returns a caller that retries UNAVAILABLE.
+// Interceptors in first run before ours.
+func guardGRPC(t *testing.T, c *client.Client, first ...grpc.UnaryServerInterceptor) *grpc.ClientConn {
+	t.Helper()
+	opts := client.GuardOptions{Logger: slog.New(slog.DiscardHandler)}
+	port := guardListen(t, grpc.ChainUnaryInterceptor(append(first, c.UnaryInterceptor(opts))...), grpc.StreamInterceptor(c.StreamInterceptor(opts)))
+	conn, err := grpc.NewClient(launch.Addr(port), grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithDefaultServiceConfig(`{"methodConfig": [{"name": [{}], "retryPolicy": {"maxAttempts": 2, "initialBackoff": "0.01s",
+			"maxBackoff": "0.01s", "backoffMultiplier": 1, "retryableStatusCodes": ["UNAVAILABLE"]}}]}`))
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { conn.Close() })
-	return healthpb.NewHealthClient(conn)
+	return conn
 }
 
-func guardUnary(ctx context.Context, service healthpb.HealthClient, pairs ...string) (headers metadata.MD, err error) {
-	_, err = service.Check(metadata.AppendToOutgoingContext(ctx, pairs...), &healthpb.HealthCheckRequest{}, grpc.Header(&headers))
+func guardUnary(ctx context.Context, conn *grpc.ClientConn, pairs ...string) (headers metadata.MD, err error) {
+	_, err = testpb.NewTestServiceClient(conn).EmptyCall(metadata.AppendToOutgoingContext(ctx, pairs...), new(testpb.Empty), grpc.Header(&headers))
 	return headers, err
 }
 
 // guardStream leaves the stream open until ctx ends.
-func guardStream(ctx context.Context, service healthpb.HealthClient, pairs ...string) (metadata.MD, error) {
-	stream, err := service.Watch(metadata.AppendToOutgoingContext(ctx, pairs...), &healthpb.HealthCheckRequest{})
+func guardStream(ctx context.Context, conn *grpc.ClientConn, pairs ...string) (metadata.MD, error) {
+	ctx = metadata.AppendToOutgoingContext(ctx, pairs...)
+	stream, err := testpb.NewTestServiceClient(conn).StreamingOutputCall(ctx, new(testpb.StreamingOutputCallRequest))
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +108,7 @@ func TestInterceptors(t *testing.T) {
 	t.Parallel()
 	service := guardGRPC(t, guardStart(t, testenv.Write(t, "guard.yaml", guardPolicy)))
 
-	for name, call := range map[string]func(context.Context, healthpb.HealthClient, ...string) (metadata.MD, error){
+	for name, call := range map[string]func(context.Context, *grpc.ClientConn, ...string) (metadata.MD, error){
 		"unary": guardUnary, "stream": guardStream,
 	} {
 		t.Run(name+": allow, delay, deny", func(t *testing.T) {
@@ -84,6 +129,18 @@ func TestInterceptors(t *testing.T) {
 			info, retry := details[0].(*errdetails.ErrorInfo), details[1].(*errdetails.RetryInfo)
 			if info.GetReason() != "OVER_LIMIT" || info.GetMetadata()["limit_name"] != "daily" || retry.GetRetryDelay().AsDuration() <= 0 {
 				t.Errorf("details: %v", details)
+			}
+		})
+		t.Run(name+": a handler's UNAVAILABLE is retried", func(t *testing.T) {
+			h, err := call(t.Context(), service, "x-user", name+"-retried", "x-fail", "once")
+			if err != nil || strings.Join(h.Get("x-quota-delay-ms"), ",") != "200" {
+				t.Errorf("the second try: %v %v", h, err)
+			}
+		})
+		t.Run(name+": a handler sends its own headers", func(t *testing.T) {
+			h, err := call(t.Context(), service, "x-user", name+"-early", "x-early", "yes")
+			if err != nil || len(h.Get("x-own")) != 1 || len(h.Get("x-quota-remaining")) != 1 {
+				t.Errorf("%v %v", h, err)
 			}
 		})
 	}
@@ -117,5 +174,75 @@ func TestInterceptorTakesTheMetersCostFromTheContext(t *testing.T) {
 	}
 	if _, err := guardUnary(t.Context(), service, "x-agent-id", "not hex"); status.Code(err) != codes.InvalidArgument {
 		t.Errorf("a malformed agent: %v", err)
+	}
+}
+
+func TestHealthChecksPassUnmetered(t *testing.T) {
+	t.Parallel()
+	q := testenv.StartQuotaweir(t, "--policy", testenv.Write(t, "spent.yaml", "{domain: d, limits: [{name: none, quota: 0, per: day}]}"))
+	conn := guardGRPC(t, guardClient(t, q.GRPC, client.Options{}))
+	for _, others := range []codes.Code{codes.ResourceExhausted, codes.Unavailable} {
+		if _, err := guardUnary(t.Context(), conn); status.Code(err) != others {
+			t.Errorf("another call: %v, want %v", err, others)
+		}
+		kubelet := healthpb.NewHealthClient(conn)
+		_, checkErr := kubelet.Check(t.Context(), new(healthpb.HealthCheckRequest))
+		watch, err := kubelet.Watch(t.Context(), new(healthpb.HealthCheckRequest))
+		if err == nil {
+			_, err = watch.Recv()
+		}
+		if err = errors.Join(checkErr, err); err != nil {
+			t.Errorf("while others get %v: %v", others, err)
+		}
+		q.Kill()
+	}
+}
+
+// silentConn loses what is written to it once it is silent, as when a NAT forgets it.
+type silentConn struct {
+	net.Conn
+	silent atomic.Bool
+}
+
+func (c *silentConn) Write(b []byte) (int, error) {
+	if c.silent.Load() {
+		return len(b), nil
+	}
+	return c.Conn.Write(b)
+}
+
+// gRPC pings every 10 s at the most, on the real clock.
+func TestClientLeavesASilentConnection(t *testing.T) {
+	t.Parallel()
+	q := testenv.StartQuotaweir(t, "--policy", testenv.Write(t, "guard.yaml", guardPolicy))
+	conns := make(chan *silentConn, 16)
+	c := guardClient(t, q.GRPC, client.Options{DialOptions: []grpc.DialOption{
+		grpc.WithContextDialer(func(ctx context.Context, addr string) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+			if err != nil {
+				return nil, err
+			}
+			wrapped := &silentConn{Conn: conn}
+			conns <- wrapped
+			return wrapped, nil
+		}),
+	}})
+	works := func(patience time.Duration) bool {
+		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		defer cancel()
+		_, err := c.Check(ctx, client.Request{Attributes: client.Attributes{"team": "red"}})
+		return err == nil
+	}
+	if !works(time.Minute) {
+		t.Fatal("the first call failed")
+	}
+	(<-conns).silent.Store(true)
+	if works(200 * time.Millisecond) {
+		t.Fatal("a call got through the silent connection")
+	}
+	for deadline := time.Now().Add(30 * time.Second); !works(time.Second); {
+		if time.Now().After(deadline) {
+			t.Fatal("calls still fail after 30 s")
+		}
 	}
 }
