@@ -13,13 +13,13 @@ import (
 var (
 	limitKeys = []string{
 		"name", "match", "when", "key", "missing", "meter", "rate", "burst", "quota", "per", "timezone",
-		"rolling", "concurrency", "lease", "warn", "over", "record", "shadow",
+		"rolling", "concurrency", "lease", "warn", "over", "record", "shadow", "always_charge",
 	}
 	// foreignKeys are the keys that a limit of each kind cannot have.
 	foreignKeys = map[string][]string{
 		"quota":       {"burst", "lease"},
 		"rate":        {"rolling", "lease"},
-		"concurrency": {"burst", "per", "timezone", "rolling", "meter"},
+		"concurrency": {"burst", "per", "timezone", "rolling", "meter", "always_charge"},
 	}
 )
 
@@ -78,6 +78,7 @@ func (c *compiler) limit(n *node) *Limit {
 		when:    c.program(f["when"], expr.Bool, absolute),
 		missing: missingMode(max(0, c.Choice(f["missing"], "skip", "share", "deny"))),
 	}
+	l.AlwaysCharge = c.Bool(f["always_charge"])
 	if l.when != nil {
 		l.whenText = strings.TrimSpace(f["when"].Text)
 	}

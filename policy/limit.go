@@ -38,6 +38,8 @@ type Limit struct {
 	// Shadow is also set when the whole domain is in shadow.
 	Shadow bool
 	Record bool
+	// AlwaysCharge counts a request that a limit denies, as if it had passed.
+	AlwaysCharge bool
 	// Rule is set only in a descriptor tree.
 	Rule *Rule
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/quotaweir/quotaweir/internal/bound"
@@ -75,6 +76,9 @@ func (s *scope) decide(ctx context.Context, r *Request, descriptors []Descriptor
 	if cause == nil {
 		p.selection, cause = s.selectItems(p.subjects, way.pricing())
 	}
+	if slices.ContainsFunc(p.Items, alwaysCharged) {
+		ctx = context.WithoutCancel(ctx) // the work may have happened, and its sender will not ask again
+	}
 	for again := len(p.subjects) > 0; again && cause == nil; {
 		if tried, err = s.try(ctx, r, &p, &way, tried); err != nil {
 			return nil, err
@@ -83,6 +87,11 @@ func (s *scope) decide(ctx context.Context, r *Request, descriptors []Descriptor
 			break
 		}
 		again, cause = s.escalate(&p, &way, r.Least)
+	}
+	if cause == nil && (tried.outcome == refused || tried.outcome == recalled) {
+		if err = s.chargeDenied(ctx, r, &p, &way, tried); err != nil {
+			return nil, err
+		}
 	}
 	return s.answer(r, &p, &tried, cause), nil
 }

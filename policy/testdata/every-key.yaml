@@ -29,7 +29,7 @@ meters:
 limits:
   - {name: a, match: {ip: 10.0.0.0/8}, when: items > 0, key: [user], missing: deny, rate: 5, burst: 9, per: 30s, over: delay, shadow: true}
   - {name: b, concurrency: 2, lease: 1m, over: block}
-  - {name: c, quota: 100, per: 30d, rolling: true, warn: 80%, record: true}
+  - {name: c, quota: 100, per: 30d, rolling: true, warn: 80%, record: true, always_charge: true}
   - name: d
     meter: spend
     quota: 100
