@@ -45,7 +45,7 @@ func (d *Domain) Select(dst []Match, in *Input) []Match {
 func (l *Limit) Match(in *Input) (m Match, ok bool) {
 	switch d := l.domain; {
 	case d == nil:
-		return Match{Limit: l, Key: in.Attributes}, true
+		return Match{Limit: l, Key: overrideKey(in.Attributes)}, true
 	case l.Rule != nil:
 		if m, ok = d.root.match(in.Attributes); ok && m.Limit == l {
 			return m, true

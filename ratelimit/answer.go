@@ -50,14 +50,18 @@ func (p *plan) degrade(domain *policy.Domain) error {
 func (s *scope) conclude(d *Decision, r *Request, p *plan, tried *attempt) {
 	passes := tried.outcome == admitted || tried.outcome == unanswered
 	d.Degraded = tried.local || tried.outcome == unanswered
-	if p.describe(d, tried.now, passes); len(d.Descriptors) > 0 {
+	if p.describe(d, tried.now, passes); passes {
+		p.admit(d)
+	} else {
+		p.deny(d)
+	}
+	if len(d.Descriptors) > 0 {
 		s.format.describe(d, p.selection, passes)
 	}
 	if passes {
-		p.admit(d)
 		return
 	}
-	if p.deny(d); !r.DryRun {
+	if !r.DryRun {
 		s.noteDenial(p.Items)
 	}
 	if tried.outcome == refused && !tried.local {
@@ -230,7 +234,7 @@ func (native) describe(d *Decision, sel selection, _ bool) {
 			continue
 		}
 		s, best := &d.Limits[it.shown], &d.Descriptors[r.descriptor].Status
-		if *best == nil || (!(*best).Denied && (s.Denied || s.outranks(*best))) {
+		if *best == nil || s.deciding || (!(*best).Denied && (s.Denied || s.outranks(*best))) {
 			*best = s
 		}
 	}

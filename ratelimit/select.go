@@ -54,7 +54,9 @@ func (native) match(s *scope, subjects []subject) []hit {
 			hits = append(hits, hit{Match: m, subject: i})
 		}
 		if sub.override != nil {
-			hits = append(hits, hit{Match: policy.Match{Limit: sub.override, Key: sub.Attributes}, subject: i})
+			if m, ok := sub.override.Match(&sub.Input); ok {
+				hits = append(hits, hit{Match: m, subject: i})
+			}
 		}
 		for _, l := range sub.ownLimits(s.domain) {
 			if m, ok := l.Match(&sub.Input); ok {

@@ -32,6 +32,7 @@ static_resources:
                           rate_limits:
                             - actions:
                                 - request_headers: {header_name: x-team, descriptor_key: team, skip_if_absent: true}
+                                - request_headers: {header_name: content-type, descriptor_key: content-type, skip_if_absent: true} # marks gRPC
                                 - generic_key: {descriptor_key: reserve, descriptor_value: "true"} # promises a report, so slots may be taken
                             # When the stream ends for any reason, free the slot. An amount of 0 charges nothing.
                             - apply_on_stream_done: true
@@ -55,6 +56,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: jobs
                       timeout: 1s
+                      rate_limited_as_resource_exhausted: true # for gRPC callers, which would retry UNAVAILABLE
                       rate_limit_service:
                         grpc_service:
                           envoy_grpc: {cluster_name: quotaweir}

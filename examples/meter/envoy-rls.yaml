@@ -34,6 +34,7 @@ static_resources:
                                 - request_headers: {header_name: ":path", descriptor_key: path}
                                 - request_headers: {header_name: x-agent-id, descriptor_key: agent_id, skip_if_absent: true}
                                 - request_headers: {header_name: content-length, descriptor_key: size, skip_if_absent: true}
+                                - request_headers: {header_name: content-type, descriptor_key: content-type, skip_if_absent: true} # marks gRPC
                 http_filters:
                   # Gives a chunked upload a content-length. A larger body gets 413.
                   - name: envoy.filters.http.buffer
@@ -45,6 +46,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: meter
                       timeout: 1s
+                      rate_limited_as_resource_exhausted: true # for gRPC callers, which would retry UNAVAILABLE
                       rate_limit_service:
                         grpc_service:
                           envoy_grpc: {cluster_name: quotaweir}

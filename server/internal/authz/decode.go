@@ -3,12 +3,14 @@ package authz
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
+	"github.com/quotaweir/quotaweir/server/internal/reply"
 	"github.com/quotaweir/quotaweir/server/internal/wire"
 )
 
@@ -144,6 +146,10 @@ func (r *request) header(name string) string {
 		return string(values[0])
 	}
 	return string(bytes.Join(values, []byte{','}))
+}
+
+func (r *request) isGRPC() bool {
+	return slices.ContainsFunc(r.headers, func(h header) bool { return string(h.name) == "content-type" && reply.IsGRPC(string(h.value)) })
 }
 
 func (r *request) metadataAt(path string) string {

@@ -70,30 +70,15 @@ func (c *scratch) writeOK(d *ratelimit.Decision) {
 func (c *scratch) writeDenied(d *ratelimit.Decision) {
 	w, status := &c.out, reply.Status(d)
 	// Envoy goes by this code alone: with 0 it would allow, whatever follows.
-	c.writeCode(fieldStatus, uint64(codeOf(d.Reason)))
+	c.writeCode(fieldStatus, uint64(reply.Code(d)))
 	denied := w.Open(fieldDenied)
 	c.writeCode(deniedStatus, uint64(status))
 	c.headers.Response(d)
-	c.writeHeaders(deniedHeaders)
 	body := w.Open(deniedBody)
-	w.Buf = reply.AppendProblem(w.Buf, d, status)
+	w.Buf = c.headers.AppendDenial(w.Buf, d, status, c.request.isGRPC())
 	w.Close(body)
+	c.writeHeaders(deniedHeaders)
 	w.Close(denied)
-}
-
-func codeOf(reason ratelimit.Reason) codes.Code {
-	switch reason {
-	case ratelimit.InvalidRequest:
-		return codes.InvalidArgument
-	case ratelimit.Unauthenticated:
-		return codes.Unauthenticated
-	case ratelimit.Forbidden:
-		return codes.PermissionDenied
-	case ratelimit.StoreUnavailable, ratelimit.Overloaded:
-		return codes.Unavailable
-	default:
-		return codes.ResourceExhausted
-	}
 }
 
 // writeCode writes a google.rpc.Status or an HttpStatus: each has its code first.

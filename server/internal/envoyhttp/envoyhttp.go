@@ -3,6 +3,7 @@
 package envoyhttp
 
 import (
+	"cmp"
 	"context"
 	"strconv"
 	"strings"
@@ -21,9 +22,7 @@ import (
 // claims the request, and a gRPC error if the one named does not exist.
 func Domain(ctx context.Context, set *policy.Set, name, host string) (*policy.Domain, error) {
 	if name == "" {
-		if values := metadata.ValueFromIncomingContext(ctx, "x-quota-domain"); len(values) > 0 {
-			name = values[0]
-		}
+		name = fromFilter(ctx, "x-quota-domain")
 	}
 	if name == "" {
 		return set.ForHost(host), nil
@@ -32,6 +31,20 @@ func Domain(ctx context.Context, set *policy.Set, name, host string) (*policy.Do
 		return domain, nil
 	}
 	return nil, status.Errorf(codes.NotFound, "unknown domain %.64q", name)
+}
+
+// Peer returns the call's x-quota-peer metadata, or else the address that the
+// request gives. Envoy's source.address may follow the caller's own x-forwarded-for.
+func Peer(ctx context.Context, sourceAddress string) string {
+	return cmp.Or(fromFilter(ctx, "x-quota-peer"), sourceAddress)
+}
+
+// fromFilter returns a value of the filter's initial_metadata, which no client's header reaches.
+func fromFilter(ctx context.Context, key string) string {
+	if values := metadata.ValueFromIncomingContext(ctx, key); len(values) > 0 {
+		return values[0]
+	}
+	return ""
 }
 
 // Request reads the parts of a request that are in its headers. The caller adds

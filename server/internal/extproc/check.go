@@ -118,7 +118,7 @@ func (x *exchange) enforce(ctx context.Context, place *hold.Place) error {
 	d := x.decision
 	if d.Verdict == ratelimit.Deny {
 		x.done = true
-		return x.stream.Send(denial(d))
+		return x.stream.Send(x.denial(d))
 	}
 	if x.held() {
 		if err := x.stream.Send(&extprocv3.ProcessingResponse{OverrideMessageTimeout: durationpb.New(d.Delay + holdMargin)}); err != nil {

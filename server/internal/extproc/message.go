@@ -106,12 +106,12 @@ func (x *exchange) refuse(ctx context.Context, cause error) error {
 	g, started := x.server.gate, time.Now()
 	if x.domain == nil { // not even the headers were read
 		g.Telemetry.Rejected(api)
-		return x.stream.Send(denial(g.Engine.Refuse(&policy.Domain{Enabled: true}, cause)))
+		return x.stream.Send(x.denial(g.Engine.Refuse(&policy.Domain{Enabled: true}, cause)))
 	}
 	d := g.Engine.Refuse(x.domain, cause)
 	g.Telemetry.Decided(ctx, api, d, started)
 	if d.Verdict != ratelimit.Deny { // in shadow
 		return nil
 	}
-	return x.stream.Send(denial(d))
+	return x.stream.Send(x.denial(d))
 }

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/quotaweir/quotaweir/ratelimit"
+	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
 )
 
@@ -64,18 +65,19 @@ func requestBodyReply(e *edits) *extprocv3.ProcessingResponse {
 	}}
 }
 
-func denial(d *ratelimit.Decision) *extprocv3.ProcessingResponse {
+func (x *exchange) denial(d *ratelimit.Decision) *extprocv3.ProcessingResponse {
 	var (
 		client reply.Headers
 		edit   edits
 	)
 	client.Response(d)
+	body := client.AppendDenial(nil, d, reply.Status(d), reply.IsGRPC(envoyhttp.Header(x.headers, "content-type")))
 	edit.setAll(&client)
 	return &extprocv3.ProcessingResponse{
 		Response: &extprocv3.ProcessingResponse_ImmediateResponse{ImmediateResponse: &extprocv3.ImmediateResponse{
 			Status:  &typev3.HttpStatus{Code: typev3.StatusCode(reply.Status(d))},
 			Headers: &edit.headers,
-			Body:    reply.Problem(d),
+			Body:    body,
 			Details: "quotaweir_" + string(d.Reason),
 		}},
 		DynamicMetadata: metadata(d),

@@ -5,7 +5,6 @@ import (
 	"context"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	filterv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/filters/http/ext_proc/v3"
@@ -23,6 +22,7 @@ func (x *exchange) requestHeaders(ctx context.Context, m *extprocv3.ProcessingRe
 	x.headers = m.GetRequestHeaders().GetHeaders()
 	x.request = envoyhttp.Request(x.headers, m.GetMetadataContext())
 	x.readConnection(m.GetAttributes())
+	x.request.Peer = envoyhttp.Peer(ctx, x.request.Peer)
 
 	var err error
 	if x.domain, err = envoyhttp.Domain(ctx, x.server.gate.Engine.Policy(), "", x.request.Host); err != nil {
@@ -71,11 +71,9 @@ func (x *exchange) mayNeedBody(ctx context.Context) bool {
 // removeClientCopies takes off the headers that only we may set.
 func (x *exchange) removeClientCopies(edit *edits) {
 	for _, h := range x.headers.GetHeaders() {
-		name := h.GetKey()
-		ours := name == reply.Model || name == reply.MaxConcurrency || reply.ResponseOnly(name)
-		if ours || x.domain != nil && x.domain.DelayByProxy && strings.HasPrefix(name, reply.FaultDelay) {
+		if name := h.GetKey(); reply.Stripped(x.domain, name) {
 			edit.remove(name)
-			edit.reroute = edit.reroute || ours // the route may have been chosen by it
+			edit.reroute = true // the route may have been chosen by it
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 )
 
@@ -40,16 +41,27 @@ func (h *Headers) ProxyDelay(d *ratelimit.Decision) {
 	}
 }
 
+// steering holds the request headers that only we may set. The last two are the fault filter's.
+var steering = []string{Model, MaxConcurrency, FaultDelay, faultPercentage}
+
+// steeringOf leaves out the fault filter where that, if there is one, is someone else's.
+func steeringOf(domain *policy.Domain) []string {
+	if domain == nil || !domain.DelayByProxy {
+		return steering[:2]
+	}
+	return steering
+}
+
 // Remove yields the headers to take off a request that is given h, so that no
 // client's copy is obeyed. It leaves out those in h, since Envoy removes after
 // it sets. d is nil for a request that no domain claims.
 func (h *Headers) Remove(d *ratelimit.Decision) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		names := []string{Model, MaxConcurrency, FaultDelay, faultPercentage}
-		if d == nil || !d.Domain.DelayByProxy {
-			names = names[:2] // the fault filter, if there is one, is someone else's
+		var domain *policy.Domain
+		if d != nil {
+			domain = d.Domain
 		}
-		for _, name := range names {
+		for _, name := range steeringOf(domain) {
 			if !h.Has(name) && !yield(name) {
 				return
 			}
@@ -66,3 +78,8 @@ var responseOnly = []string{
 // carry. One that a client sends is removed too, but only when it is seen: to
 // name them all on every request would cost more than it guards.
 func ResponseOnly(name string) bool { return slices.Contains(responseOnly, name) }
+
+// Stripped reports whether [Headers.Remove] or [ResponseOnly] takes a client's header off. domain may be nil.
+func Stripped(domain *policy.Domain, name string) bool {
+	return slices.Contains(steeringOf(domain), name) || ResponseOnly(name)
+}

@@ -49,12 +49,20 @@ func (c *scratch) pass() *wire.Outbound {
 func (c *scratch) writeDecision(d *ratelimit.Decision) {
 	denied := d.Verdict == ratelimit.Deny
 	c.writeCode(fieldOverallCode, denied)
+	deciding, decidingAt := c.deciding(d)
 	for i := range c.request.descriptors {
 		// A denial that no counter made, such as a bad token, falls on every check.
 		s := status{over: denied && c.plan.checkOf[i] >= 0 && !deniedByCounter(d)}
 		if found := c.outcome(d, i).Status; found != nil {
 			s.describe(found, d.Time)
-			s.over = s.over || denied && found.Denied
+			s.over = s.over || (denied && found.Denied)
+			if found == deciding && d.RetryAfter > 0 {
+				s.reset = reply.Seconds(d.RetryAfter)
+			} else if found != deciding && deciding != nil {
+				// Envoy's x-ratelimit headers show the first limit with the least left, whatever it counts.
+				least := clamp(deciding.Remaining)
+				s.limited = s.remaining > least || (s.remaining == least && i > decidingAt)
+			}
 		}
 		c.writeStatus(&s)
 	}
@@ -67,16 +75,31 @@ func (c *scratch) writeDecision(d *ratelimit.Decision) {
 // writeReply writes what the client and the upstream see.
 func (c *scratch) writeReply(d *ratelimit.Decision) {
 	c.headers.Response(d)
-	c.writeHeaders(fieldResponseHeaders)
 	if d.Verdict == ratelimit.Deny {
 		body := c.out.Open(fieldRawBody)
-		c.out.Buf = reply.AppendProblem(c.out.Buf, d, http.StatusTooManyRequests) // the filter has one status for all
+		c.out.Buf = c.headers.AppendDenial(c.out.Buf, d, http.StatusTooManyRequests, c.plan.grpc) // the filter has one status for all
 		c.out.Close(body)
+		c.writeHeaders(fieldResponseHeaders)
 	} else {
+		c.writeHeaders(fieldResponseHeaders)
 		c.headers.Upstream(d)
 		c.headers.ProxyDelay(d)
 		c.writeHeaders(fieldRequestHeaders)
 	}
+}
+
+// deciding returns the limit that denied, if one did, and the first descriptor that shows it.
+func (c *scratch) deciding(d *ratelimit.Decision) (*ratelimit.Status, int) {
+	if d.Verdict != ratelimit.Deny {
+		return nil, 0
+	}
+	headline := d.Limits.Headline()
+	for i := range c.request.descriptors {
+		if found := c.outcome(d, i).Status; found != nil && found == headline {
+			return found, i
+		}
+	}
+	return nil, 0
 }
 
 func deniedByCounter(d *ratelimit.Decision) bool {

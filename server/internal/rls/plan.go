@@ -6,6 +6,7 @@ import (
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
+	"github.com/quotaweir/quotaweir/server/internal/reply"
 )
 
 // plan is what a request asks of the engine. Its memory is used again.
@@ -14,6 +15,7 @@ type plan struct {
 	reports, refunds []ratelimit.Descriptor
 	settlements      []settlement
 	reserve          bool
+	grpc             bool // the request is a gRPC call
 	// checkOf has, for each descriptor of the request, its index in checks or -1.
 	checkOf []int
 
@@ -33,27 +35,29 @@ type reserved struct {
 }
 
 // build sorts a request's descriptors. In a descriptor tree no entry is reserved.
-func (p *plan) build(r *request, tree bool) error {
+func (p *plan) build(r *request, domain *policy.Domain) error {
 	*p = plan{
 		checks: p.checks[:0], reports: p.reports[:0], refunds: p.refunds[:0],
 		settlements: p.settlements[:0], checkOf: p.checkOf[:0], usages: p.usages,
 	}
 	for i := range r.descriptors {
 		p.checkOf = append(p.checkOf, -1)
-		if err := p.add(r, i, tree); err != nil {
+		if err := p.add(r, i, domain); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *plan) add(r *request, i int, tree bool) (err error) {
+func (p *plan) add(r *request, i int, domain *policy.Domain) (err error) {
 	d, says := &r.descriptors[i], reserved{meter: "cost"}
-	out := ratelimit.Descriptor{Attributes: d.entries, Regardless: tree && d.hitsAddend.set}
-	if !tree {
+	out := ratelimit.Descriptor{Attributes: d.entries, Regardless: domain.Tree && d.hitsAddend.set}
+	if !domain.Tree {
 		if out.Attributes, err = says.takeFrom(d.entries); err != nil {
 			return err
 		}
+		out.Attributes = domain.FromDescriptor(out.Attributes)
+		p.grpc = p.grpc || reply.IsGRPC(out.Attributes.Get("content-type"))
 	}
 	if out.Override, err = d.override(); err != nil {
 		return err

@@ -64,7 +64,7 @@ func (s *service) shouldRateLimit(ctx context.Context, message []byte, c *scratc
 	if domain == nil {
 		return s.unclaimed(c), nil
 	}
-	if err := c.plan.build(&c.request, domain.Tree); err != nil {
+	if err := c.plan.build(&c.request, domain); err != nil {
 		return nil, s.Fail(telemetry.RLS, err)
 	}
 	// Beside checks, a failed report is only logged: an error would let them pass.

@@ -1,0 +1,45 @@
+package policy_test
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/policy"
+)
+
+func TestFromDescriptor(t *testing.T) {
+	domain := func(text string) *policy.Domain {
+		set, err := policy.Parse("p.yaml", []byte("domain: d\n"+text))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return set.Domain("d")
+	}
+	plain := domain("")
+	for _, c := range []struct {
+		domain     *policy.Domain
+		sent, want string
+	}{
+		{plain, "Bearer abc", "abc"},
+		{plain, "Basic abc", "Basic abc"},
+		{domain("attributes: {token: {header: x-token}}"), "Bearer abc", "Bearer abc"},
+		{domain("descriptors: [{key: token}]"), "Bearer abc", "Bearer abc"},
+	} {
+		if got := c.domain.FromDescriptor(policy.Attributes{{Name: "token", Value: c.sent}}).Get("token"); got != c.want {
+			t.Errorf("%q gives the token %q, want %q", c.sent, got, c.want)
+		}
+	}
+
+	sent := policy.Attributes{{Name: "remote_address", Value: "2001:db8::1"}}
+	if got := plain.FromDescriptor(sent.With("ip", "192.0.2.1")).Get("ip"); got != "192.0.2.1" {
+		t.Errorf("an ip that was sent became %s", got)
+	}
+	// Older replicas on the same Redis key an override by the entries as sent.
+	prepared, err := plain.Prepare(plain.FromDescriptor(sent), nil)
+	m, _ := policy.Override(amount.One, time.Hour).Match(&policy.Input{Attributes: prepared})
+	if err != nil || prepared.Get("ip") != "2001:db8::/64" || !slices.Equal(m.Key, sent) {
+		t.Errorf("%v has the key %v: %v", prepared, m.Key, err)
+	}
+}
