@@ -53,9 +53,9 @@ func (s *scope) locate(it *item, key []byte, at time.Time) (err error) {
 	it.Shard = shardOf(it.Counter[len(name):])
 
 	var custom *amount.Amount
-	if sizes := s.sizes.current(); len(sizes) > 0 && !it.Own {
+	if s.sizes.some.Load() && !it.Own {
 		s.spare.name = append(appendSizePrefix(s.spare.name[:0], s.domain.Name, l.Name), key...)
-		custom = sizes[string(s.spare.name)]
+		custom = s.sizes.get(s.spare.name)
 		it.Custom = custom != nil
 	}
 	if it.Terms, err = l.Terms(&it.sender.Input, custom); err != nil {

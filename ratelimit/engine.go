@@ -58,6 +58,7 @@ type Engine struct {
 	loaded   atomic.Pointer[loadedPolicy]
 	accounts *account.Directory
 	sizes    customSizes
+	first    firstCopy
 	denials  *denialMemory // nil when off
 	notes    pendingNotes
 	models   tally.Models
@@ -142,7 +143,7 @@ func (e *Engine) verifierFor(d *policy.Domain) (*jwtauth.Verifier, error) {
 // Sync does one round of the engine's background work: it copies custom sizes
 // and accounts from the store, and sends it what was counted in this process.
 func (e *Engine) Sync(ctx context.Context) error {
-	return errors.Join(e.sizes.sync(ctx, e.store, e.log), e.accounts.Sync(ctx, e.store), e.flush(ctx))
+	return errors.Join(e.copyTables(ctx), e.flush(ctx))
 }
 
 func (e *Engine) flush(ctx context.Context) error {

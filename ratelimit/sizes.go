@@ -66,7 +66,7 @@ func (e *Engine) Sizes(ctx context.Context, domain, limit string) ([]CustomSize,
 	if err := e.sizes.sync(ctx, e.store, e.log); err != nil {
 		return nil, unavailable(err)
 	}
-	sizes := e.sizes.current()
+	sizes := e.sizes.all()
 	var out []CustomSize
 	for _, name := range slices.Sorted(maps.Keys(sizes)) {
 		if c := sizeCounter(name); c.Domain == cmp.Or(domain, c.Domain) && c.Limit == cmp.Or(limit, c.Limit) {
@@ -85,50 +85,71 @@ func sizeCounter(name string) Counter {
 	return Counter{Domain: keyname.Unescape(parts[0]), Limit: keyname.Unescape(parts[1]), Key: parseKey(parts[2:])}
 }
 
-// customSizes is this engine's copy of the table. It is replaced whole, so a request reads it with no lock.
+// customSizes is this engine's copy of the table. A change touches only its own entry.
 type customSizes struct {
-	sizes atomic.Pointer[map[string]*amount.Amount]
+	syncing sync.Mutex
+	cursor  string
+	// fresh is the table since it last started anew, until it has been read to its end. It replaces live then.
+	fresh sizeMap
 
-	mu     sync.Mutex
-	cursor string
+	// some spares the requests of most deployments the lock.
+	some atomic.Bool
+	mu   sync.RWMutex
+	live sizeMap
 }
 
-func (s *customSizes) current() map[string]*amount.Amount {
-	if sizes := s.sizes.Load(); sizes != nil {
-		return *sizes
-	}
-	return nil
+type sizeMap map[string]*amount.Amount
+
+// get returns nil for a key that has the policy's size.
+func (s *customSizes) get(name []byte) *amount.Amount {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.live[string(name)]
+}
+
+func (s *customSizes) all() sizeMap {
+	s.syncing.Lock() // the only writer, and no request waits for it
+	defer s.syncing.Unlock()
+	return maps.Clone(s.live)
 }
 
 func (s *customSizes) sync(ctx context.Context, from store.Tables, log *slog.Logger) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var next map[string]*amount.Amount // nil while nothing has changed
-	page := store.Page{Cursor: s.cursor, More: true}
-	for page.More {
-		var err error
-		if page, err = from.Changes(ctx, sizesTable, page.Cursor); err != nil {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	for more := true; more; {
+		page, err := from.Changes(ctx, sizesTable, s.cursor)
+		if err != nil {
 			return err
 		}
-		if page.Restart || (next == nil && len(page.Entries) > 0) {
-			if next = (map[string]*amount.Amount{}); !page.Restart {
-				maps.Copy(next, s.current())
-			}
-		}
-		for _, entry := range page.Entries {
-			delete(next, entry.Key)
-			if len(entry.Value) == 0 {
-				continue
-			}
-			if size, err := amount.Parse(string(entry.Value)); err != nil || len(keyname.Split(entry.Key)) < 2 {
-				log.Error("a custom size in the store is unreadable", "key", entry.Key, "error", err)
-			} else {
-				next[entry.Key] = &size
-			}
-		}
-	}
-	if s.cursor = page.Cursor; next != nil {
-		s.sizes.Store(&next)
+		s.apply(page, log)
+		s.cursor, more = page.Cursor, page.More
 	}
 	return nil
+}
+
+func (s *customSizes) apply(page store.Page, log *slog.Logger) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if first := s.cursor == ""; first || page.Restart {
+		s.fresh = sizeMap{}
+	}
+	into := s.live
+	if s.fresh != nil {
+		into = s.fresh
+	}
+	for _, entry := range page.Entries {
+		delete(into, entry.Key)
+		if len(entry.Value) == 0 {
+			continue
+		}
+		if size, err := amount.Parse(string(entry.Value)); err != nil || len(keyname.Split(entry.Key)) < 2 {
+			log.Error("a custom size in the store is unreadable", "key", entry.Key, "error", err)
+		} else {
+			into[entry.Key] = &size
+		}
+	}
+	if !page.More {
+		s.live, s.fresh = into, nil
+	}
+	s.some.Store(len(s.live) > 0)
 }

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"io"
 	"net/http"
 
 	"github.com/quotaweir/quotaweir/server/internal/gate"
@@ -28,12 +27,3 @@ func (s *Server) envoyGate() *gate.Gate {
 }
 
 func (s *Server) treeJSON() http.Handler { return rls.JSON(s.envoyGate(), rls.Options(s.opts.Tree)) }
-
-// serveHealthcheck is readiness as envoyproxy/ratelimit words it.
-func (s *Server) serveHealthcheck(w http.ResponseWriter, _ *http.Request) {
-	if s.draining.Load() {
-		w.WriteHeader(http.StatusInternalServerError)
-		return
-	}
-	_, _ = io.WriteString(w, "OK") // the prober may have left
-}

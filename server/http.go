@@ -52,16 +52,6 @@ func (s *Server) serveHTTP() error {
 	return s.http.Serve(tls.NewListener(s.httpListener, s.tlsConfig(tls.VerifyClientCertIfGiven, "h2", "http/1.1")))
 }
 
-// serveReady does not look at the store. If it did, an outage would take every
-// replica out of service at once, and on_store_error would never get its say.
-func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
-	if s.draining.Load() {
-		http.Error(w, "draining", http.StatusServiceUnavailable)
-		return
-	}
-	fmt.Fprintln(w, "ready")
-}
-
 // identify insists on a client certificate under mutual TLS, and describes the
 // connection as gRPC would.
 func (s *Server) identify(next http.Handler) http.Handler {

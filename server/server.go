@@ -36,6 +36,8 @@ type Server struct {
 	extProc  *extproc.Server
 	services *registry
 	health   *health.Server
+	// healthNames are the services whose gRPC health follows readiness.
+	healthNames []string
 
 	grpc                       *grpc.Server
 	http                       *http.Server
@@ -111,6 +113,7 @@ func (s *Server) Serve(ctx context.Context) error {
 	failed := make(chan error, 2)
 	go func() { failed <- s.grpc.Serve(s.grpcListener) }()
 	go func() { failed <- s.serveHTTP() }()
+	go s.followReadiness()
 	s.log.Info("serving", "grpc", s.GRPCAddr(), "http", s.HTTPAddr(), "tls", s.opts.TLS != nil)
 
 	var err error

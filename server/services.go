@@ -2,7 +2,9 @@ package server
 
 import (
 	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection"
@@ -32,10 +34,8 @@ func (s *Server) registerServices() {
 		}
 	}
 
-	for name := range s.grpc.GetServiceInfo() {
-		s.health.SetServingStatus(name, grpc_health_v1.HealthCheckResponse_SERVING)
-	}
-	s.health.SetServingStatus(treeHealthService, grpc_health_v1.HealthCheckResponse_SERVING)
+	s.healthNames = append(slices.Collect(maps.Keys(s.grpc.GetServiceInfo())), "", treeHealthService)
+	s.showHealth()
 	grpc_health_v1.RegisterHealthServer(s.services.with(probeAccess), s.health)
 	reflection.Register(s.services.with(probeAccess))
 }

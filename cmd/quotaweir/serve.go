@@ -179,7 +179,9 @@ func (c *serveCmd) startEngine(p *process, set *policy.Set) error {
 	// The first request should see custom sizes and tenants, but a store that is down or hung must not stop the start.
 	ctx, cancel := context.WithTimeout(p.ctx, 3*time.Second)
 	defer cancel()
-	if err := engine.Sync(ctx); err != nil {
+	if err := engine.Sync(ctx); engine.Ready() != nil {
+		p.log.Info("starting, but not ready yet", "cause", engine.Ready())
+	} else if err != nil {
 		p.log.Warn("starting without the store: on_store_error decides until it answers", "error", err)
 	}
 	p.background(engine.Run)
