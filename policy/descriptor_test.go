@@ -17,7 +17,7 @@ func TestFromDescriptor(t *testing.T) {
 		}
 		return set.Domain("d")
 	}
-	plain := domain("")
+	plain := domain("limits: [{name: all, quota: 1, per: day}]")
 	for _, c := range []struct {
 		domain     *policy.Domain
 		sent, want string
