@@ -41,7 +41,21 @@ func decide(t *testing.T, text string, costs ...float64) (d *ratelimit.Decision)
 
 type headers = map[string]string
 
+func TestIETFNamesALimitOnce(t *testing.T) {
+	d := decide(t, "headers: [ietf]\nlimits: [{name: q, quota: 10, per: hour}]", 1)
+	d.Limits = append(d.Limits, d.Limits[0], d.Limits[0])
+	d.Limits[1].Remaining, d.Limits[2].Remaining = amount.One, amount.One
+	var h reply.Headers
+	if h.Response(d); h.Map()["ratelimit"] != `"q";r=1;t=1800` {
+		t.Errorf("got %v", h.Map())
+	}
+}
+
 func TestResponseHeaders(t *testing.T) {
+	const (
+		ietfBudget = "headers: [ietf]\nmeters: {spend: usage.cost}\nlimits: [{name: q, meter: spend, per: hour, quota: "
+		ietfRate   = "headers: [ietf]\nlimits: [{name: b, rate: 10, per: minute}]"
+	)
 	tests := []struct {
 		name, policy string
 		costs        []float64
@@ -64,7 +78,7 @@ func TestResponseHeaders(t *testing.T) {
 			"retry-after": "1800", "content-type": reply.ProblemType,
 		}},
 		{"too large has none", "headers: [ietf]\nlimits: [{name: q, quota: 10, per: month}]", []float64{11}, headers{
-			"ratelimit-policy": `"q";q=10;w=2678400`, "ratelimit": `"q";r=10;t=2640600`, "content-type": reply.ProblemType,
+			"ratelimit-policy": `"q";q=10;qu="cost";w=2678400`, "ratelimit": `"q";r=10;t=2640600`, "content-type": reply.ProblemType,
 		}},
 		{"ietf lists all that are enforced", `headers: [ietf]
 limits:
@@ -72,6 +86,26 @@ limits:
   - {name: b, rate: 1, per: second, burst: 5}
   - {name: s, concurrency: 2, lease: 10s}`, []float64{1}, headers{
 			"ratelimit-policy": `"b";q=5;w=5, "s";q=2;qu="concurrent-requests"`, "ratelimit": `"b";r=4;t=1, "s";r=1;t=10`,
+		}},
+		{"ietf leaves out a fraction that is not spent", ietfBudget + "1}]", []float64{0.001}, headers{
+			"ratelimit-policy": `"q";q=1;qu="spend";w=3600`,
+		}},
+		{"ietf leaves out a size that is a fraction", ietfBudget + "0.5}]", []float64{0.001}, headers{}},
+		{"ietf says the unit", ietfBudget + "20}]", []float64{0.001}, headers{
+			"ratelimit-policy": `"q";q=20;qu="spend";w=3600`, "ratelimit": `"q";r=19;t=1800`,
+		}},
+		{"ietf shows a spent budget", ietfBudget + "1}]", []float64{0.9, 0.2}, headers{
+			"ratelimit-policy": `"q";q=1;qu="spend";w=3600`, "ratelimit": `"q";r=0;t=1800`,
+			"retry-after": "1800", "content-type": reply.ProblemType,
+		}},
+		{"ietf has an emptied bucket wait for one", ietfRate, []float64{9, 1}, headers{
+			"ratelimit-policy": `"b";q=10;w=60`, "ratelimit": `"b";r=0;t=6`,
+		}},
+		{"ietf agrees with retry-after", ietfRate, []float64{10, 1}, headers{
+			"ratelimit-policy": `"b";q=10;w=60`, "ratelimit": `"b";r=0;t=6`, "retry-after": "6", "content-type": reply.ProblemType,
+		}},
+		{"also for a larger cost", ietfRate, []float64{8, 5}, headers{
+			"ratelimit-policy": `"b";q=10;qu="cost";w=60`, "ratelimit": `"b";r=2;t=18`, "retry-after": "18", "content-type": reply.ProblemType,
 		}},
 		{"shadow shows nothing", "shadow: true\nheaders: [quota, ratelimit, ietf]\nlimits: [{name: q, quota: 1, per: day}]", []float64{1, 1}, headers{}},
 	}

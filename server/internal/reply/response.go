@@ -72,48 +72,6 @@ func (h *Headers) actions(d *ratelimit.Decision) {
 	}
 }
 
-// ietf lists every enforced limit, as draft-ietf-httpapi-ratelimit-headers has it.
-func (h *Headers) ietf(d *ratelimit.Decision) {
-	h.ietfList("ratelimit-policy", d.Limits, func(s *ratelimit.Status) {
-		h.raw(";q=").int(s.Terms.Size.Whole())
-		if s.Limit.Shape == policy.Concurrency {
-			h.raw(`;qu="concurrent-requests"`)
-		} else if w := window(s); w > 0 {
-			h.raw(";w=").int(w)
-		}
-	})
-	h.ietfList("ratelimit", d.Limits, func(s *ratelimit.Status) {
-		h.raw(";r=").int(s.Remaining.Whole()).raw(";t=").int(Seconds(UntilReset(s, d.Time)))
-	})
-}
-
-func (h *Headers) ietfList(name string, limits ratelimit.Statuses, parameters func(*ratelimit.Status)) {
-	h.begin(name)
-	separator := ""
-	for i := range limits {
-		if s := &limits[i]; !s.Limit.Shadow {
-			h.raw(separator).raw(`"`).text(s.Limit.Name).raw(`"`)
-			parameters(s)
-			separator = ", "
-		}
-	}
-}
-
-// window returns the seconds in which a limit grants its size, or 0 if it never does.
-func window(s *ratelimit.Status) int64 {
-	length := s.Limit.Period.Length()
-	switch {
-	case s.Limit.Shape == policy.Rate && s.Terms.Rate == 0:
-		return 0
-	case s.Limit.Shape == policy.Rate:
-		const longest = 999_999_999_999_999 // of a structured field's integers
-		return max(1, int64(min(length.Seconds()*float64(s.Terms.Size)/float64(s.Terms.Rate)+0.5, longest)))
-	case s.Limit.Shape == policy.Quota && !s.WindowStart.IsZero():
-		return Seconds(s.ResetAt.Sub(s.WindowStart))
-	}
-	return Seconds(length)
-}
-
 func (h *Headers) denial(d *ratelimit.Decision) {
 	if d.RetryAfter > 0 {
 		h.AddInt("retry-after", Seconds(d.RetryAfter))
