@@ -191,6 +191,7 @@ func (c *serveCmd) startEngine(p *process, set *policy.Set) error {
 
 func (c *serveCmd) startTelemetry(p *process) error {
 	engine := p.options.Engine
+	telemetry.LogSDK(p.log)
 	t, err := telemetry.New(p.ctx, telemetry.Options{
 		Version: buildVersion(), Policy: engine.Policy, Redact: engine.Redact, Logger: p.log, DenialsPerSecond: c.LogDenials,
 	})

@@ -1,16 +1,15 @@
 package telemetry
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"strings"
+	"unicode/utf8"
 
+	"github.com/google/uuid"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetricgrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetrichttp"
@@ -22,54 +21,37 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace"
 )
 
-const (
-	overGRPC = "grpc"
-	overHTTP = "http/protobuf"
-)
-
-// protocol reads the standard variables for TRACES or METRICS, and returns ""
-// if that signal is not to be exported. The exporters read the rest themselves.
-// Unlike the standard, saying nothing means off, not a collector on localhost.
-func protocol(signal string) (string, error) {
-	setting := func(name string) string {
-		return cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_"+signal+"_"+name), os.Getenv("OTEL_EXPORTER_OTLP_"+name))
-	}
-	variable := "OTEL_" + signal + "_EXPORTER"
-	exporters := strings.ToLower(os.Getenv(variable))
-	on := exporters == "" && setting("ENDPOINT") != ""
-	for _, exporter := range strings.FieldsFunc(exporters, func(r rune) bool { return r == ',' || r == ' ' }) {
-		switch exporter {
-		case "otlp":
-			on = true
-		case "none", "prometheus":
-		default:
-			return "", fmt.Errorf("%s names %q: use otlp or none", variable, exporter)
-		}
-	}
-	if !on || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
-		return "", nil
-	}
-	p := cmp.Or(setting("PROTOCOL"), overHTTP)
-	if p != overGRPC && p != overHTTP {
-		return "", fmt.Errorf("the OTLP protocol for %s is %q: use %s or %s", strings.ToLower(signal), p, overGRPC, overHTTP)
-	}
-	return p, nil
-}
-
 func (t *Telemetry) startExporters(ctx context.Context) error {
-	res, err := resource.New(ctx,
-		resource.WithAttributes(attribute.String("service.name", "quotaweir"), attribute.String("service.version", t.opts.Version)),
-		resource.WithHost(), resource.WithTelemetrySDK(), resource.WithFromEnv())
-	if err != nil {
-		return fmt.Errorf("OTEL_RESOURCE_ATTRIBUTES: %w", err)
-	}
-	if err := t.startMetrics(ctx, res); err != nil {
+	env := environment{log: t.opts.Logger, warned: map[string]bool{}}
+	res := t.describeProcess(ctx)
+	if err := t.startMetrics(ctx, res, env.protocol("METRICS")); err != nil {
 		return err
 	}
-	return t.startTraces(ctx, res)
+	t.startTraces(ctx, res, env)
+	return nil
 }
 
-func (t *Telemetry) startMetrics(ctx context.Context, res *resource.Resource) error {
+// describeProcess keeps what can be read of the resource's variables.
+func (t *Telemetry) describeProcess(ctx context.Context) *resource.Resource {
+	res, err := resource.New(ctx,
+		resource.WithAttributes(attribute.String("service.name", "quotaweir"), attribute.String("service.version", t.opts.Version),
+			// Backends tell the series of replicas apart by this, and not by the host.
+			attribute.String("service.instance.id", uuid.NewString())),
+		resource.WithHost(), resource.WithTelemetrySDK(), resource.WithFromEnv())
+	attributes := res.Attributes()
+	for i, a := range attributes {
+		// Protobuf and Prometheus would refuse every export for it.
+		if text := a.Value.AsString(); !utf8.ValidString(text) {
+			attributes[i], err = a.Key.String(strings.ToValidUTF8(text, "\uFFFD")), fmt.Errorf("%q is not UTF-8", a.Key)
+		}
+	}
+	if err != nil {
+		t.opts.Logger.Warn("a part of OTEL_RESOURCE_ATTRIBUTES is ignored", "error", err)
+	}
+	return resource.NewWithAttributes(res.SchemaURL(), attributes...)
+}
+
+func (t *Telemetry) startMetrics(ctx context.Context, res *resource.Resource, protocol string) error {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	t.handler = promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
@@ -80,48 +62,46 @@ func (t *Telemetry) startMetrics(ctx context.Context, res *resource.Resource) er
 	options := []metric.Option{metric.WithResource(res), metric.WithReader(scraped)}
 
 	var exporter metric.Exporter
-	p, err := protocol("METRICS")
-	switch p {
+	switch protocol {
 	case overGRPC:
 		exporter, err = otlpmetricgrpc.New(ctx)
 	case overHTTP:
 		exporter, err = otlpmetrichttp.New(ctx)
 	}
-	if err != nil {
-		return fmt.Errorf("export metrics: %w", err)
-	}
-	if p != "" {
+	if t.announce("metrics", protocol, err) {
 		options = append(options, metric.WithReader(metric.NewPeriodicReader(exporter, metric.WithProducer(producer{t}))))
-		t.announce("metrics", p)
 	}
 	t.stops = append(t.stops, metric.NewMeterProvider(options...).Shutdown)
 	return nil
 }
 
-func (t *Telemetry) startTraces(ctx context.Context, res *resource.Resource) error {
-	var exporter trace.SpanExporter
-	p, err := protocol("TRACES")
-	switch p {
+func (t *Telemetry) startTraces(ctx context.Context, res *resource.Resource, env environment) {
+	var (
+		exporter trace.SpanExporter
+		err      error
+	)
+	protocol := env.protocol("TRACES")
+	switch protocol {
 	case overGRPC:
 		exporter, err = otlptracegrpc.New(ctx)
 	case overHTTP:
-		exporter, err = otlptracehttp.New(ctx)
+		// This exporter alone would follow http/json, which was said to be ignored.
+		exporter, err = otlptracehttp.New(ctx, otlptracehttp.WithEncoding(otlptracehttp.EncodingProtobuf))
 	}
-	if err != nil {
-		return fmt.Errorf("export traces: %w", err)
-	}
-	if p != "" {
-		provider := trace.NewTracerProvider(trace.WithResource(res), trace.WithBatcher(exporter))
+	if t.announce("traces", protocol, err) {
+		provider := trace.NewTracerProvider(trace.WithResource(res), trace.WithBatcher(exporter, env.batching()...))
 		t.tracer = provider.Tracer(scopeName)
 		t.stops = append(t.stops, provider.Shutdown)
-		t.announce("traces", p)
 	}
-	return nil
 }
 
-// announce logs that an exporter is on, and sends its errors to the same log.
-func (t *Telemetry) announce(signal, protocol string) {
-	log := t.opts.Logger
-	log.Info("exporting over OTLP", "signal", signal, "protocol", protocol)
-	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("OTLP export failed", "error", err) }))
+// announce logs how making an exporter went, and reports whether there is one.
+func (t *Telemetry) announce(signal, protocol string, err error) (on bool) {
+	switch {
+	case err != nil:
+		t.opts.Logger.Warn("the OpenTelemetry settings cannot be followed, so this is not exported", "signal", signal, "error", err)
+	case protocol != "":
+		t.opts.Logger.Info("exporting over OTLP", "signal", signal, "protocol", protocol)
+	}
+	return err == nil && protocol != ""
 }

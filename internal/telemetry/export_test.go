@@ -132,10 +132,14 @@ func TestOTLP(t *testing.T) {
 
 func TestStandardVariablesTurnSignalsOff(t *testing.T) {
 	for setting, want := range map[string][2]bool{
-		"OTEL_TRACES_EXPORTER=none":      {false, true},
-		"OTEL_METRICS_EXPORTER=none":     {true, false},
-		"OTEL_TRACES_SAMPLER=always_off": {false, true},
-		"OTEL_SDK_DISABLED=true":         {false, false},
+		"OTEL_TRACES_EXPORTER=none":                        {false, true},
+		"OTEL_METRICS_EXPORTER=none":                       {true, false},
+		"OTEL_TRACES_SAMPLER=always_off":                   {false, true},
+		"OTEL_TRACES_EXPORTER=zipkin":                      {false, true},
+		"OTEL_METRICS_EXPORTER=console,OTLP":               {true, true},
+		"OTEL_EXPORTER_OTLP_TRACES_PROTOCOL=http/json":     {true, true},
+		"OTEL_EXPORTER_OTLP_TRACES_PROTOCOL=HTTP/Protobuf": {true, true},
+		"OTEL_SDK_DISABLED=true":                           {false, false},
 	} {
 		t.Run(setting, func(t *testing.T) {
 			name, value, _ := strings.Cut(setting, "=")
@@ -148,13 +152,16 @@ func TestStandardVariablesTurnSignalsOff(t *testing.T) {
 	}
 }
 
-func TestUnsupportedSettingsAreNamed(t *testing.T) {
-	startReceiver(t, "http/json")
-	if _, err := telemetry.New(t.Context(), telemetry.Options{}); err == nil || !strings.Contains(err.Error(), `"http/json"`) {
-		t.Errorf("got %v", err)
+func TestEachReplicaIsAnInstance(t *testing.T) {
+	instance := func() string {
+		_, metrics := startReceiver(t, "http/protobuf").export(t)
+		return metrics.Get(`resourceMetrics.0.resource.attributes.#(key=="service.instance.id").value.stringValue`).Str
 	}
-	t.Setenv("OTEL_METRICS_EXPORTER", "statsd")
-	if _, err := telemetry.New(t.Context(), telemetry.Options{}); err == nil || !strings.Contains(err.Error(), "OTEL_METRICS_EXPORTER") {
-		t.Errorf("got %v", err)
+	if a, b := instance(), instance(); a == b || a == "" {
+		t.Errorf("two replicas are %q and %q", a, b)
+	}
+	t.Setenv("OTEL_RESOURCE_ATTRIBUTES", "note=%FF,service.instance.id=pod-7,")
+	if got := instance(); got != "pod-7" {
+		t.Errorf("the operator's id became %q", got)
 	}
 }
