@@ -94,6 +94,7 @@ lint-chart: $(HELM)
 gen: $(BUF) $(PLUGINS) ## Generate Go code and the OpenAPI file from proto/
 	$(BUF) format --write
 	$(BUF) generate
+	go run ./tools/openapi proto/openapi.overlay.yaml docs/quotaweir.swagger.json
 
 .PHONY: proto-baseline
 proto-baseline: $(BUF) ## Make today's protos the API that later ones must not break

@@ -110,7 +110,13 @@ http:
     - selector: quotaweir.v1.UsageService.ListDenials
       get: /v1/denials
 
-    # IngestUsage and IngestJobStatus must see their JSON as it was signed, so the ledger routes them itself.
+    # These two must see their JSON as it was signed, so the ledger puts handlers of its own over the generated ones.
+    - selector: quotaweir.v1.EventService.IngestUsage
+      post: /v1/ingest/usage
+      body: "*"
+    - selector: quotaweir.v1.EventService.IngestJobStatus
+      post: /v1/ingest/job-status
+      body: "*"
     - selector: quotaweir.v1.EventService.IngestRollups
       post: /v1/ingest/rollups
       body: "*"

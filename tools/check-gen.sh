@@ -5,6 +5,7 @@ set -euo pipefail
 fresh=$(mktemp -d)
 trap 'rm -rf "$fresh"' EXIT
 buf generate --output "$fresh"
+go run ./tools/openapi proto/openapi.overlay.yaml "$fresh/docs/quotaweir.swagger.json"
 
 for path in gen internal/generated/gateway docs/quotaweir.swagger.json; do
   if ! diff -rq "$fresh/$path" "$path"; then

@@ -30,10 +30,11 @@ func routes(ctx context.Context, mux *runtime.ServeMux, conn grpc.ClientConnInte
 		func(ctx context.Context, events [][]byte) (*quotaweirv1.IngestUsageResponse, error) {
 			return client.IngestJobStatus(ctx, &quotaweirv1.IngestJobStatusRequest{Events: events})
 		}}
+	// Of two routes with one path, the later serves.
 	return errors.Join(
+		gateway.RegisterEventServiceHandlerClient(ctx, mux, client),
 		mux.HandlePath(http.MethodPost, "/v1/ingest/usage", usage.serve),
-		mux.HandlePath(http.MethodPost, "/v1/ingest/job-status", heartbeats.serve),
-		gateway.RegisterEventServiceHandlerClient(ctx, mux, client))
+		mux.HandlePath(http.MethodPost, "/v1/ingest/job-status", heartbeats.serve))
 }
 
 // rawRoute hands a method its JSON as it was sent. Read as a proto, it would lose what the signature covers.

@@ -2,7 +2,6 @@ package rpc
 
 import (
 	"encoding/hex"
-	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -11,9 +10,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
-	"google.golang.org/protobuf/types/known/fieldmaskpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -98,23 +94,4 @@ func Floats(amounts map[string]amount.Amount) map[string]float64 {
 func NewID(prefix string) string {
 	id := uuid.Must(uuid.NewV7())
 	return prefix + "_" + hex.EncodeToString(id[:])
-}
-
-// Apply copies the fields that a mask names from changes to m. Only the listed fields may change.
-func Apply(m, changes proto.Message, mask *fieldmaskpb.FieldMask, changeable ...string) error {
-	if len(mask.GetPaths()) == 0 {
-		return Invalid("update_mask", "names nothing to change: give some of %s", strings.Join(changeable, ", "))
-	}
-	to, from := m.ProtoReflect(), changes.ProtoReflect()
-	for _, name := range mask.GetPaths() {
-		if !slices.Contains(changeable, name) {
-			return Invalid(fmt.Sprintf("%.64s", name), "cannot be changed: only %s can", strings.Join(changeable, ", "))
-		}
-		if field := to.Descriptor().Fields().ByName(protoreflect.Name(name)); from.Has(field) {
-			to.Set(field, from.Get(field))
-		} else {
-			to.Clear(field)
-		}
-	}
-	return nil
 }
