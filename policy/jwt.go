@@ -73,6 +73,9 @@ func (c *compiler) revoke(n *node) {
 		}
 		for _, item := range c.OneOrMore(p.Value) {
 			c.domain.revoked[claim][c.Text(item)] = true
+			if !item.Quoted {
+				c.domain.revoked[claim][extract.Whole(item.Text)] = true
+			}
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 const issuerKeys = "jwks_url: 'https://id.example', audience: us"
 
 func TestRevoked(t *testing.T) {
-	const list = `{jti: [a, b, a], tid: 12345678901234567890, org.id: [x], groups: [banned], domain: evil.example, sub: }`
+	const list = `{jti: [a, b, a], tid: 12345678901234567890, org.id: [x], groups: [banned], domain: evil.example, sub: , n: [7.0, 8, '9.0']}`
 	t.Chdir(t.TempDir())
 	write(t, "inline/p.yaml", "domain: d\njwt: {"+issuerKeys+", revoked: "+list+"}")
 	// The list is read before the policy, and looks like one.
@@ -25,6 +25,7 @@ func TestRevoked(t *testing.T) {
 		for text, want := range map[string]bool{
 			`{"jti": "b"}`: true, `{"jti": "B"}`: false, `{"jti": "a,b"}`: false, `{"sub": "a"}`: false, `{"sub": ""}`: false, `{}`: false,
 			`{"tid": 12345678901234567890}`: true, `{"tid": 12345678901234567891}`: false, `{"org": {"id": "x"}}`: true,
+			`{"n": 7}`: true, `{"n": 8.00}`: true, `{"n": 8.01}`: false, `{"n": 80}`: false, `{"n": "9"}`: false,
 			`{"groups": ["staff", "banned"]}`: true, `{"groups": ["staff"]}`: false, `{"domain": "evil.example"}`: true,
 		} {
 			var claims map[string]any
@@ -41,6 +42,10 @@ func TestFaultsOfARevokedFileAreNamed(t *testing.T) {
 	write(t, "p/p.yaml", "domain: d\njwt: {"+issuerKeys+", revoked: gone.yaml}")
 	if _, err := policy.Load("p"); err == nil || !strings.Contains(err.Error(), "revoked: p/gone.yaml: no such file") {
 		t.Errorf("got %v", err)
+	}
+	write(t, "p/gone.yaml", "")
+	if set, err := policy.Load("p"); err != nil || !strings.Contains(set.Warnings().Error(), "p/gone.yaml: the file is empty") {
+		t.Errorf("an empty file gives no warning: %v", err)
 	}
 	for text, want := range map[string]string{
 		"# none yet\n":     "",

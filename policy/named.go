@@ -49,7 +49,9 @@ func (c *compiler) inlineOrNamed(n *node, compile func(*node)) {
 	}
 	c.readNamed(n, func(path string, data []byte) error {
 		defer func(policyFile string) { c.File = policyFile }(c.File)
-		c.File = path
+		if c.File = path; len(data) == 0 {
+			c.Warnf(nil, "the file is empty, as after a failed download: write {} if that is meant")
+		}
 		for _, doc := range c.Parse(data) {
 			compile(doc.Root)
 		}

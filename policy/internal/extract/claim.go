@@ -13,11 +13,24 @@ func Claim(claims map[string]any, name string) string { return claimText(findCla
 
 // ClaimAmong reports whether a claim, or any item of one that is a list, is among some texts.
 func ClaimAmong(claims map[string]any, name string, texts map[string]bool) bool {
+	among := func(value any) bool {
+		number, isNumber := value.(json.Number)
+		return texts[claimText(value)] || (isNumber && texts[Whole(number.String())])
+	}
 	value := findClaim(claims, name)
 	if list, ok := value.([]any); ok {
-		return slices.ContainsFunc(list, func(item any) bool { return texts[claimText(item)] })
+		return slices.ContainsFunc(list, among)
 	}
-	return texts[claimText(value)]
+	return among(value)
+}
+
+// Whole turns "12.0", as some programs write an id, into "12". It leaves any other text.
+func Whole(text string) string {
+	whole, fraction, _ := strings.Cut(text, ".")
+	if whole != "" && strings.Trim(whole, "0123456789") == "" && strings.Trim(fraction, "0") == "" {
+		return whole
+	}
+	return text
 }
 
 func findClaim(claims map[string]any, name string) any {

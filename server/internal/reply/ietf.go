@@ -48,7 +48,8 @@ func listed(limits ratelimit.Statuses, i int) bool {
 	}
 	for j := range limits {
 		other := &limits[j]
-		if other.Limit == s.Limit && (other.Remaining < s.Remaining || (other.Remaining == s.Remaining && j < i)) {
+		outranks := other.Remaining < s.Remaining || (other.Remaining == s.Remaining && j < i)
+		if outranks && other.Limit.Name == s.Limit.Name && !other.Limit.Shadow {
 			return false
 		}
 	}
