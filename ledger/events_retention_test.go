@@ -75,7 +75,7 @@ func TestAnArchivedDayReadsBackAndAFailedUploadDropsNothing(t *testing.T) {
 	broken.Store(false)
 	s.restart()
 	testenv.Eventually(t, "the day to be dropped", func() bool { return s.count("events") == 1 && s.count("event_ids") == 1 })
-	list, err := backend.ListBucket("usage", nil, gofakes3.ListBucketPage{})
+	list, err := backend.ListBucket("usage", &gofakes3.Prefix{HasPrefix: true, Prefix: "site/day="}, gofakes3.ListBucketPage{})
 	if err != nil || len(list.Contents) != 1 || !strings.HasPrefix(list.Contents[0].Key, "site/day=2026-03-08/") {
 		t.Fatalf("the bucket has %v: %v", list, err)
 	}

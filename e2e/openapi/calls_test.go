@@ -72,8 +72,8 @@ func (c *client) report() {
 	c.want(http.StatusAccepted, "POST /v1/ingest/usage", "["+first+","+event("second")+"]")
 	c.want(http.StatusBadRequest, "POST /v1/ingest/usage", `[{}]`)
 	c.want(http.StatusAccepted, "POST /v1/ingest/job-status", first)
-	c.call("POST /v1/ingest/rollups", fmt.Sprintf(`{"source": "north", "days": [{"date": %q, "revision": "1", "meters": {"cpu_seconds": "1"}}]}`,
-		time.Now().UTC().Format(time.DateOnly)))
+	day := fmt.Sprintf(`{"date": %q, "revision": "1", "meters": {"cpu_seconds": "1"}}`, time.Now().UTC().Format(time.DateOnly))
+	c.call("POST /v1/ingest/rollups", `{"source": "north", "days": [`+day+`]}`)
 	c.token = "wrong"
 	c.want(http.StatusUnauthorized, "POST /v1/ingest/usage", first)
 }
@@ -113,7 +113,8 @@ func event(id string) string {
 // vendor returns a licence for the org, and the flags that accept it.
 func vendor(t *testing.T) (text string, flags []string) {
 	now := time.Now()
-	text, err := license.Issue(&license.License{ID: "l", Org: tenant, Issued: now, NotBefore: now, Expires: now.AddDate(1, 0, 0)}, signingKey)
+	grant := &license.License{ID: "l", Org: tenant, Issued: now, NotBefore: now, Expires: now.AddDate(1, 0, 0)}
+	text, err := license.Issue(grant, signingKey)
 	if err != nil {
 		t.Fatal(err)
 	}

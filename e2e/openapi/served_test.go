@@ -40,7 +40,7 @@ func TestNoRouteIsMissingFromTheFile(t *testing.T) {
 			if op := c.find(method, path); op != nil {
 				served[op] = true
 			} else if !described {
-				t.Errorf("%s %s answers %d, and is not in the file: add it to proto/gateway.yaml or openapi.overlay.yaml", method, path, status)
+				t.Errorf("%s %s answers %d: add it to proto/gateway.yaml or openapi.overlay.yaml", method, path, status)
 			}
 		}
 	}

@@ -81,8 +81,11 @@ func TestARefusedBucketKeyShowsAtTheStart(t *testing.T) {
 		return strings.Contains(page, "\nquotaweir_archive_failing "+value)
 	}
 	sound := start(t.TempDir())
-	refused := start("s3://usage", "--s3-endpoint", startAnswering(t, http.StatusForbidden), "--s3-access-key", "key", "--s3-secret-key", "secret")
-	testenv.Eventually(t, "the metric and the error", func() bool { return failing(refused, "1") && logged(t, refused, "ERROR", "Access Denied") })
+	bucket := startAnswering(t, http.StatusForbidden)
+	refused := start("s3://usage", "--s3-endpoint", bucket, "--s3-access-key", "key", "--s3-secret-key", "secret")
+	testenv.Eventually(t, "the metric and the error", func() bool {
+		return failing(refused, "1") && logged(t, refused, "ERROR", "Access Denied")
+	})
 	if !failing(sound, "0") || logged(t, sound, "ERROR", "archive") {
 		t.Error("a sound archive is said to fail")
 	}

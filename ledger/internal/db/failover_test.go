@@ -35,8 +35,8 @@ func newName(t *testing.T, port int) *name {
 				client.Close()
 				continue
 			}
-			go func() { io.Copy(server, client); server.Close() }()
-			go func() { io.Copy(client, server); client.Close() }()
+			go func() { _, _ = io.Copy(server, client); server.Close() }()
+			go func() { _, _ = io.Copy(client, server); client.Close() }()
 		}
 	}()
 	return n

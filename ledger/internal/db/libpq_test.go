@@ -85,7 +85,7 @@ func TestParametersTakeEffect(t *testing.T) {
 		}
 		defer conn.Close()
 		raw, _ := conn.(*net.TCPConn).SyscallConn()
-		raw.Control(func(fd uintptr) { value, _ = syscall.GetsockoptInt(int(fd), level, name) })
+		_ = raw.Control(func(fd uintptr) { value, _ = syscall.GetsockoptInt(int(fd), level, name) })
 		return value
 	}
 	alive := func(parameter string) int { return option(parameter, syscall.SOL_SOCKET, syscall.SO_KEEPALIVE) }

@@ -105,7 +105,8 @@ limits:
 			"ratelimit-policy": `"b";q=10;w=60`, "ratelimit": `"b";r=0;t=6`, "retry-after": "6", "content-type": reply.ProblemType,
 		}},
 		{"also for a larger cost", ietfRate, []float64{8, 5}, headers{
-			"ratelimit-policy": `"b";q=10;qu="cost";w=60`, "ratelimit": `"b";r=2;t=18`, "retry-after": "18", "content-type": reply.ProblemType,
+			"ratelimit-policy": `"b";q=10;qu="cost";w=60`, "ratelimit": `"b";r=2;t=18`,
+			"retry-after": "18", "content-type": reply.ProblemType,
 		}},
 		{"shadow shows nothing", "shadow: true\nheaders: [quota, ratelimit, ietf]\nlimits: [{name: q, quota: 1, per: day}]", []float64{1, 1}, headers{}},
 	}
