@@ -147,7 +147,7 @@ func (s *scope) joinAccount(sub *subject, key *account.Key) *policy.Plan {
 		return nil
 	}
 	org, planName := sub.Attributes.Get(attrOrg), sub.Attributes.Get(attrPlan)
-	if sub.tenant = s.accounts.Tenant(id); sub.tenant != nil {
+	if sub.tenant = s.profile(id); sub.tenant != nil {
 		org, planName = sub.tenant.Org, sub.tenant.Plan
 	} else if key != nil {
 		org, planName = "", ""
