@@ -15,6 +15,7 @@ import (
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc"
 
+	"github.com/quotaweir/quotaweir/internal/methods"
 	"github.com/quotaweir/quotaweir/ledger/internal/accounts"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/credentials"
@@ -107,8 +108,12 @@ func newCore(ctx context.Context, config Config) (*core.Core, error) {
 	return c, nil
 }
 
-// Register adds the ledger's gRPC services. They authenticate their callers themselves.
+// Register adds the ledger's gRPC services. They authenticate their callers
+// themselves, and on quotaweir's server do so before a request is read.
 func (l *Ledger) Register(r grpc.ServiceRegistrar) {
+	if early, ok := r.(methods.Registrar); ok {
+		r = early.Authenticating(l.core.Guard.Authenticate)
+	}
 	for _, s := range l.core.Services {
 		r.RegisterService(s.Desc, s.Server)
 	}

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/quotaweir/quotaweir/internal/methods"
 	"github.com/quotaweir/quotaweir/internal/telemetry"
-	"github.com/quotaweir/quotaweir/server/internal/rest"
 )
 
 // access says who may make a call.
@@ -36,7 +36,7 @@ var (
 	errPanic      = status.Error(codes.Internal, "internal error: see the server's log")
 )
 
-// door is what every call passes, on either port: authentication, the bound on
+// door is what every call passes, on any listener: authentication, the bound on
 // calls in flight, and recovery from a panic.
 type door struct {
 	apiToken, adminToken func() string
@@ -46,10 +46,8 @@ type door struct {
 	held        func() int
 	errOverload error
 
-	// HTTP requests are counted apart, from before their bodies are read, so that
-	// slow senders on that port cannot take the places of Envoy's calls.
-	inFlight, httpInFlight atomic.Int64
-	shed, refused, panics  atomic.Int64
+	inFlight              atomic.Int64
+	shed, refused, panics atomic.Int64
 }
 
 func newDoor(opts *Options, held func() int, log *slog.Logger) *door {
@@ -69,16 +67,14 @@ func newDoor(opts *Options, held func() int, log *slog.Logger) *door {
 	return d
 }
 
-func (d *door) needsToken(a access) bool {
-	return a == adminAccess || a == apiAccess && d.apiToken != nil
-}
-
-// authenticate checks the token in a call's metadata.
-func (d *door) authenticate(ctx context.Context, a access) error {
-	if !d.needsToken(a) {
-		return nil
+// authenticator returns the check of the token in a call's metadata.
+func (d *door) authenticator(a access) methods.Authenticator {
+	if needsToken := a == adminAccess || a == apiAccess && d.apiToken != nil; !needsToken {
+		return func(context.Context) (any, error) { return nil, nil }
 	}
-	return d.checkToken(a, metadata.ValueFromIncomingContext(ctx, "authorization"))
+	return func(ctx context.Context) (any, error) {
+		return nil, d.checkToken(a, metadata.ValueFromIncomingContext(ctx, "authorization"))
+	}
 }
 
 func (d *door) checkToken(a access, authorization []string) error {
@@ -111,9 +107,9 @@ func matches(sent string, token func() string) bool {
 }
 
 // enter adds one to a count of calls in flight. If it succeeds, take that off afterwards.
-func (d *door) enter(inFlight *atomic.Int64) error {
+func (d *door) enter(inFlight *atomic.Int64, most int64) error {
 	// Held calls have a cap of their own. They are counted only when it could matter.
-	if n := inFlight.Add(1); n > d.maxInFlight && n > d.maxInFlight+int64(d.held()) {
+	if n := inFlight.Add(1); n > most && n > most+int64(d.held()) {
 		inFlight.Add(-1)
 		d.shed.Add(1)
 		return d.errOverload
@@ -135,27 +131,4 @@ func (d *door) recover(call string, err *error) {
 		d.log.Error("a call panicked", "call", call, "panic", fmt.Sprint(cause), "count", n, "stack", string(debug.Stack()))
 	}
 	*err = errPanic
-}
-
-// guard puts an HTTP handler behind the door.
-func (d *door) guard(a access, next http.Handler) http.Handler {
-	serve := func(w http.ResponseWriter, r *http.Request) (err error) {
-		if d.needsToken(a) {
-			if err := d.checkToken(a, r.Header.Values("Authorization")); err != nil {
-				return err
-			}
-		}
-		if err := d.enter(&d.httpInFlight); err != nil {
-			return err
-		}
-		defer d.httpInFlight.Add(-1)
-		defer d.recover(r.Pattern, &err)
-		next.ServeHTTP(w, r)
-		return nil
-	}
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if err := serve(w, r); err != nil {
-			rest.WriteError(w, err)
-		}
-	})
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"io/fs"
@@ -12,6 +13,47 @@ import (
 )
 
 const unixScheme = "unix://"
+
+// The listeners' names, in logs and errors.
+const (
+	grpcName   = "grpc"
+	httpName   = "http"
+	publicName = "public"
+)
+
+// listener is one address and what is served there. To add one, list it in [Server.listListeners].
+type listener struct {
+	name, addr string
+	// spendsQuota says that a caller there may need no token.
+	spendsQuota bool
+
+	serve func(net.Listener) error
+	// drain tells its clients to go elsewhere, and stop ends its calls by ctx's end.
+	drain func()
+	stop  func(context.Context)
+
+	socket net.Listener // nil until it is bound
+}
+
+func (s *Server) listListeners() ([]*listener, error) {
+	private := s.newSite(false)
+	listeners, err := []*listener{s.grpcListener(), private.listener(httpName, s.opts.HTTP)}, private.addRoutes()
+	if s.opts.Public != "" {
+		public := s.newSite(true)
+		listeners, err = append(listeners, public.listener(publicName, s.opts.Public)), errors.Join(err, public.addRoutes())
+	}
+	return listeners, err
+}
+
+// addressOf returns where a listener is bound, or "" if there is none of that name.
+func (s *Server) addressOf(name string) string {
+	for _, l := range s.listeners {
+		if l.name == name {
+			return address(l.socket)
+		}
+	}
+	return ""
+}
 
 func listen(addr string) (net.Listener, error) {
 	path, unix := strings.CutPrefix(addr, unixScheme)
@@ -76,7 +118,7 @@ func (s *Server) tlsConfig(clientAuth tls.ClientAuthType, protocols ...string) *
 		c.MinVersion = max(c.MinVersion, tls.VersionTLS12)
 		// A resumed session would outlive the certificates that it was made with.
 		c.SessionTicketsDisabled = true
-		if c.ClientCAs != nil {
+		if c.ClientCAs != nil || clientAuth == tls.NoClientCert {
 			c.ClientAuth = clientAuth
 		}
 		return c, nil

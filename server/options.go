@@ -36,7 +36,10 @@ type Options struct {
 	// GRPC and HTTP are addresses: host:port, or unix:// and a path. Each
 	// defaults to a free loopback port.
 	GRPC, HTTP string
-	// TLS, if set, is asked at each handshake on either port, so that
+	// Public, if set, is the address of a port that may be exposed. It serves only
+	// the extensions that are [Extension.Public], and asks for no client certificate.
+	Public string
+	// TLS, if set, is asked at each handshake on any port, so that
 	// certificates can rotate. With ClientCAs, callers need a certificate for
 	// all but the HTTP probes and /metrics.
 	TLS func() *tls.Config
@@ -99,4 +102,6 @@ type Extension struct {
 	Routes func(ctx context.Context, mux *runtime.ServeMux, conn grpc.ClientConnInterface) error
 	// Handlers are served by [http.ServeMux] pattern, ahead of JSON routes.
 	Handlers map[string]http.Handler
+	// Public serves the routes and handlers on [Options.Public] too, but for the ledger's that only the operator may call.
+	Public bool
 }

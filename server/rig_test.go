@@ -62,6 +62,7 @@ type setup struct {
 	policies string
 	store    store.Store
 	options  server.Options
+	extend   func(*ratelimit.Engine) []server.Extension
 }
 
 func start(t *testing.T, s setup) *rig {
@@ -69,6 +70,9 @@ func start(t *testing.T, s setup) *rig {
 	r := &rig{t: t, log: &logBuffer{}, stopped: make(chan struct{})}
 	s.options.Logger = slog.New(slog.NewJSONHandler(r.log, nil))
 	s.options.Engine = newEngine(t, s)
+	if s.extend != nil {
+		s.options.Extensions = s.extend(s.options.Engine)
+	}
 	var err error
 	if r.Server, err = server.New(s.options); err != nil {
 		t.Fatal(err)

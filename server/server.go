@@ -1,6 +1,6 @@
 // Package server puts an engine on the network: Envoy's rate limit, ext_authz and
 // ext_proc services and quotaweir's own on a gRPC port, and JSON, probes and
-// metrics on an HTTP port. It translates, and decides nothing.
+// metrics on an HTTP port. A third port can serve tenants alone. It translates, and decides nothing.
 package server
 
 import (
@@ -9,8 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/http"
+	"strings"
 	"sync/atomic"
 
 	"google.golang.org/grpc"
@@ -22,7 +21,7 @@ import (
 	"github.com/quotaweir/quotaweir/server/internal/intake"
 )
 
-// Server serves one engine on two ports, in each protocol that a proxy or a service may speak.
+// Server serves one engine in each protocol that a proxy or a service may speak.
 //
 // It only translates, so the protocols agree, and it withdraws readiness before it
 // stops. It waits out delays for Envoy, which ties up a call for each: past
@@ -39,9 +38,10 @@ type Server struct {
 	// healthNames are the services whose gRPC health follows readiness.
 	healthNames []string
 
-	grpc                       *grpc.Server
-	http                       *http.Server
-	grpcListener, httpListener net.Listener
+	grpc      *grpc.Server
+	listeners []*listener
+	// budgets has each listener's. bodies is that of gRPC.
+	budgets []*intake.Budget
 
 	draining atomic.Bool
 	// stopping ends when the drain does: calls that only wait must then return.
@@ -51,7 +51,7 @@ type Server struct {
 	closeTelemetry func(context.Context) error
 }
 
-// New binds both ports. Call [Server.Serve] next, which also frees them.
+// New binds every port. Call [Server.Serve] next, which also frees them.
 func New(opts Options) (*Server, error) {
 	if opts.Engine == nil {
 		return nil, errors.New("server: Options.Engine is required")
@@ -63,7 +63,7 @@ func New(opts Options) (*Server, error) {
 	opts.ShutdownTimeout = cmp.Or(opts.ShutdownTimeout, DefaultShutdownTimeout)
 	s := &Server{opts: opts, log: cmp.Or(opts.Logger, slog.Default()), health: health.NewServer()}
 	s.room = hold.New(opts.MaxHeld, opts.MaxHeldPerKey)
-	s.bodies = intake.NewBudget(opts.BodyBudget)
+	s.bodies = s.newBudget()
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	if err := s.build(); err != nil {
 		s.shutDown()
@@ -85,36 +85,64 @@ func (s *Server) build() (err error) {
 	}
 	s.door = newDoor(&s.opts, s.room.Held, s.log)
 	s.grpc = grpc.NewServer(s.grpcOptions()...)
-	s.services = newRegistry(s.stopping, s.grpc, s.door)
+	s.services = newRegistry(s.stopping, s.grpc, s.door, s.bodies)
 	s.registerServices()
-	if s.http, err = s.newHTTPServer(); err != nil {
+	if s.listeners, err = s.listListeners(); err != nil {
 		return err
 	}
-	if s.grpcListener, err = listen(s.opts.GRPC); err != nil {
-		return fmt.Errorf("the gRPC port: %w", err)
-	}
-	if s.httpListener, err = listen(s.opts.HTTP); err != nil {
-		return fmt.Errorf("the HTTP port: %w", err)
+	s.observeBudgets()
+	for _, l := range s.listeners {
+		if l.socket, err = listen(l.addr); err != nil {
+			return fmt.Errorf("the %s port: %w", portNames.Replace(l.name), err)
+		}
 	}
 	return nil
 }
 
+var portNames = strings.NewReplacer(grpcName, "gRPC", httpName, "HTTP")
+
+func (s *Server) newBudget() *intake.Budget {
+	budget := intake.NewBudget(s.opts.BodyBudget)
+	s.budgets = append(s.budgets, budget)
+	return budget
+}
+
+func (s *Server) observeBudgets() {
+	observe := func(name, help string, kind telemetry.Kind, read func(*intake.Budget) int) {
+		s.opts.Telemetry.Observe(name, help, kind, func() (sum float64) {
+			for _, budget := range s.budgets {
+				sum += float64(read(budget))
+			}
+			return sum
+		})
+	}
+	observe("body_bytes", "Bytes of large bodies in hand.", telemetry.Gauge, (*intake.Budget).InHand)
+	observe("shed_bodies", "Large bodies that found no room, or lost it by coming too slowly.", telemetry.Counter, (*intake.Budget).Refused)
+}
+
 // GRPCAddr returns the bound gRPC address, in the form that [Options] take.
-func (s *Server) GRPCAddr() string { return address(s.grpcListener) }
+func (s *Server) GRPCAddr() string { return s.addressOf(grpcName) }
 
 // HTTPAddr returns the bound HTTP address, in the form that [Options] take.
-func (s *Server) HTTPAddr() string { return address(s.httpListener) }
+func (s *Server) HTTPAddr() string { return s.addressOf(httpName) }
+
+// PublicAddr returns the bound address of [Options.Public], or "" if there is none.
+func (s *Server) PublicAddr() string { return s.addressOf(publicName) }
 
 // Serve serves until ctx ends or a port fails. It then withdraws readiness, goes
 // on serving for [Options.Drain], releases held calls, and lets calls finish.
 func (s *Server) Serve(ctx context.Context) error {
-	s.warnIfExposed("grpc", s.grpcListener)
-	s.warnIfExposed("http", s.httpListener)
-	failed := make(chan error, 2)
-	go func() { failed <- s.grpc.Serve(s.grpcListener) }()
-	go func() { failed <- s.serveHTTP() }()
+	failed := make(chan error, len(s.listeners))
+	var addresses []any
+	for _, l := range s.listeners {
+		if l.spendsQuota {
+			s.warnIfExposed(l.name, l.socket)
+		}
+		addresses = append(addresses, l.name, address(l.socket))
+		go func() { failed <- l.serve(l.socket) }()
+	}
 	go s.followReadiness()
-	s.log.Info("serving", "grpc", s.GRPCAddr(), "http", s.HTTPAddr(), "tls", s.opts.TLS != nil)
+	s.log.Info("serving", append(addresses, "tls", s.opts.TLS != nil)...)
 
 	var err error
 	select {

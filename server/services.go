@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -10,7 +11,9 @@ import (
 	"google.golang.org/grpc/reflection"
 
 	pb "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+	"github.com/quotaweir/quotaweir/internal/bound"
 	gateway "github.com/quotaweir/quotaweir/internal/generated/gateway"
+	"github.com/quotaweir/quotaweir/internal/methods"
 	"github.com/quotaweir/quotaweir/server/internal/admin"
 	"github.com/quotaweir/quotaweir/server/internal/api"
 	"github.com/quotaweir/quotaweir/server/internal/authz"
@@ -40,40 +43,65 @@ func (s *Server) registerServices() {
 	reflection.Register(s.services.with(probeAccess))
 }
 
-// routes lists what the HTTP port serves beside probes and metrics. A JSON route
-// calls its gRPC method, and so passes the door there whatever is listed here.
-// The tokens are checked here as well, so that a stranger's body is never read.
-func (s *Server) routes() (http.Handler, error) {
-	json := rest.NewGateway()
-	if err := gateway.RegisterQuotaServiceHandlerClient(s.stopping, json, pb.NewQuotaServiceClient(s.services)); err != nil {
-		return nil, err
-	}
-	if err := gateway.RegisterAdminServiceHandlerClient(s.stopping, json, pb.NewAdminServiceClient(s.services)); err != nil {
-		return nil, err
-	}
+// route is one that calls no gRPC method, and so states its own rule.
+type route struct {
+	pattern string
+	access  access
+	bytes   int
+	handler http.Handler
+}
 
-	mux := http.NewServeMux()
-	mux.Handle("/", s.door.guard(ownAccess, json))
-	for _, path := range []string{"/v1/check", "/v1/report", "/v1/status"} {
-		mux.Handle(path, s.door.guard(apiAccess, json))
+func (s *Server) ownRoutes() []route {
+	return []route{
+		{"/json", apiAccess, methods.Attributes, s.treeJSON()},
+		{"/v1/meter/quota", apiAccess, methods.Probe, rest.Only(http.MethodGet, s.admin().ServeQuota)},
+		{"/v1/meter/quota/limit", adminAccess, methods.Management, rest.Only(http.MethodPost, s.admin().ServeLimit)},
 	}
-	mux.Handle("/v1/admin/", s.door.guard(adminAccess, json))
-	mux.Handle("/json", s.door.guard(apiAccess, s.treeJSON()))
-	mux.Handle("/v1/meter/quota", s.door.guard(apiAccess, rest.Only(http.MethodGet, s.admin().ServeQuota)))
-	mux.Handle("/v1/meter/quota/limit", s.door.guard(adminAccess, rest.Only(http.MethodPost, s.admin().ServeLimit)))
+}
 
+// addRoutes lists what an HTTP listener serves. The public one has only the extensions that are public.
+// A JSON route has the token check and the bound of its gRPC method: see [site.admitToMethod].
+func (s *site) addRoutes() error {
+	s.gateway = rest.NewGateway(s.admitToMethod, writeError)
+	s.handle("/", func(*request) error { return nil }, s.gateway)
+	if !s.public {
+		if err := s.addOwnRoutes(); err != nil {
+			return err
+		}
+	}
+	anyone := s.door.authenticator(ownAccess)
 	for _, e := range s.opts.Extensions {
+		if s.public && !e.Public {
+			continue
+		}
 		for pattern, handler := range e.Handlers {
-			mux.Handle(pattern, s.door.guard(ownAccess, handler))
+			s.handle(pattern, func(r *request) error { return r.admit(anyone, bound.Message) }, handler)
 		}
 		if e.Routes == nil {
 			continue
 		}
-		if err := e.Routes(s.stopping, json, s.services); err != nil {
-			return nil, fmt.Errorf("add routes: %w", err)
+		if err := e.Routes(s.stopping, s.gateway, s.services); err != nil {
+			return fmt.Errorf("add routes: %w", err)
 		}
 	}
-	return mux, nil
+	return nil
+}
+
+func (s *site) addOwnRoutes() error {
+	// The kubelet and most scrapers have no token or certificate to show.
+	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	s.mux.HandleFunc("GET /readyz", s.serveReady)
+	s.mux.HandleFunc("GET /healthcheck", s.serveHealthcheck)
+	s.mux.Handle("GET /metrics", s.opts.Telemetry.Handler())
+
+	for _, route := range s.ownRoutes() {
+		authenticate := s.door.authenticator(route.access)
+		s.handle(route.pattern, func(r *request) error { return r.take(authenticate, route.bytes) }, route.handler)
+	}
+	return errors.Join(
+		gateway.RegisterQuotaServiceHandlerClient(s.stopping, s.gateway, pb.NewQuotaServiceClient(s.services)),
+		gateway.RegisterAdminServiceHandlerClient(s.stopping, s.gateway, pb.NewAdminServiceClient(s.services)),
+	)
 }
 
 func (s *Server) admin() *admin.Service {

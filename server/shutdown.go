@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"net"
 	"sync"
 	"time"
 )
@@ -10,8 +9,9 @@ import (
 // drain tells balancers to leave, and serves those that have not heard yet.
 func (s *Server) drain() {
 	s.draining.Store(true)
-	s.health.Shutdown()
-	s.http.SetKeepAlivesEnabled(false)
+	for _, l := range s.listeners {
+		l.drain()
+	}
 	s.log.Info("draining", "seconds", s.opts.Drain.Seconds())
 	time.Sleep(s.opts.Drain)
 }
@@ -24,27 +24,17 @@ func (s *Server) shutDown() {
 	ctx, cancel := context.WithTimeout(context.Background(), s.opts.ShutdownTimeout)
 	defer cancel()
 	var ports sync.WaitGroup
-	if s.grpc != nil {
-		ports.Go(func() {
-			defer context.AfterFunc(ctx, s.grpc.Stop)()
-			s.grpc.GracefulStop()
-		})
-	}
-	if s.http != nil {
-		ports.Go(func() {
-			if s.http.Shutdown(ctx) != nil {
-				_ = s.http.Close()
-			}
-		})
+	for _, l := range s.listeners {
+		ports.Go(func() { l.stop(ctx) })
 	}
 	ports.Wait()
 	if ctx.Err() != nil {
 		s.log.Warn("ended calls that did not finish in time", "seconds", s.opts.ShutdownTimeout.Seconds())
 	}
 	settled()
-	for _, l := range []net.Listener{s.grpcListener, s.httpListener} {
-		if l != nil {
-			_ = l.Close() // already closed if it was served
+	for _, l := range s.listeners {
+		if l.socket != nil {
+			_ = l.socket.Close() // already closed if it was served
 		}
 	}
 	if s.closeTelemetry != nil {

@@ -26,6 +26,7 @@ type serveCmd struct {
 	Policy []string `required:"" placeholder:"PATH" help:"A policy file, or a folder of them. May repeat."`
 	GRPC   string   `name:"grpc" default:"127.0.0.1:8081" help:"Address for gRPC: host:port, or unix:// and a path."`
 	HTTP   string   `name:"http" default:"127.0.0.1:8080" help:"Address for JSON, probes and metrics."`
+	Public string   `placeholder:"ADDR" help:"Address for only the console and tenants' routes: the one to expose. Unset: none."`
 
 	Store  storeFlags  `embed:"" group:"Store"`
 	Auth   authFlags   `embed:"" group:"Authentication"`
@@ -133,7 +134,7 @@ func (c *serveCmd) checkNumbers() error {
 // assemble fills in p.options.
 func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 	p.options = server.Options{
-		Logger: p.log, GRPC: c.GRPC, HTTP: c.HTTP, Info: server.Info{Version: buildVersion()}, Tree: c.tree,
+		Logger: p.log, GRPC: c.GRPC, HTTP: c.HTTP, Public: c.Public, Info: server.Info{Version: buildVersion()}, Tree: c.tree,
 		MaxHeld: c.MaxHeld, MaxHeldPerKey: c.MaxHeldPerKey, MaxInFlight: c.MaxInFlight,
 		MaxConnectionAge: c.MaxConnectionAge, Drain: c.Drain, ShutdownTimeout: c.ShutdownTimeout,
 	}
@@ -154,7 +155,7 @@ func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 	if err := c.Ledger.start(p); err != nil {
 		return err
 	}
-	p.options.Extensions = append(p.options.Extensions, server.Extension{Handlers: console.Handlers()})
+	p.options.Extensions = append(p.options.Extensions, server.Extension{Handlers: console.Handlers(), Public: true})
 	p.background(func(ctx context.Context) { c.watchPolicy(ctx, p, set) })
 	logPolicy(p.log, "loaded the policy", set)
 	return nil

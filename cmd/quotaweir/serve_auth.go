@@ -18,7 +18,7 @@ type authFlags struct {
 	APITokenFile   *string `name:"api-token-file" placeholder:"FILE" help:"File that holds --api-token."`
 	AdminToken     string  `placeholder:"TOKEN" help:"Bearer token for administration. Unset: administration is off."`
 	AdminTokenFile string  `placeholder:"FILE" help:"File that holds --admin-token."`
-	TLSCert        string  `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain: both ports then speak only TLS."`
+	TLSCert        string  `name:"tls-cert" placeholder:"FILE" help:"PEM certificate chain: every port then speaks only TLS."`
 	TLSKey         string  `name:"tls-key" placeholder:"FILE" help:"PEM private key of --tls-cert."`
 	TLSClientCA    *string `name:"tls-client-ca" placeholder:"FILE" help:"PEM authorities, one of which must have signed each caller's certificate."`
 }

@@ -32,7 +32,7 @@ func (f *ledgerFlags) start(p *process) error {
 	}
 	p.onStop(l.Close)
 	p.background(l.Run)
-	p.options.Extensions = append(p.options.Extensions, server.Extension{Register: l.Register, Routes: l.Routes})
+	p.options.Extensions = append(p.options.Extensions, server.Extension{Register: l.Register, Routes: l.Routes, Public: true})
 	if url == "" {
 		return nil
 	}

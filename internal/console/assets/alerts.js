@@ -69,6 +69,6 @@ function actions(session, s, changed, planChanged) {
     }
   };
   return row(
-    session.admin && s.target_plan ? button(`Move to ${s.target_plan}`, move) : button("Accept", () => answer("accept").then(changed)),
+    session.operator && s.target_plan ? button(`Move to ${s.target_plan}`, move) : button("Accept", () => answer("accept").then(changed)),
     button("Dismiss", () => answer("dismiss").then(changed)));
 }

@@ -66,13 +66,17 @@ export async function signIn() {
   // A tenant's token is known only to the ledger, and the admin token also without one.
   /** @type {Caller | ApiError} */
   const caller = await get("whoami").catch((error) => error);
-  if (!(caller instanceof ApiError)) return { ...caller, ledger: true };
+  if (!(caller instanceof ApiError)) {
+    // The public listener has none of the routes that only the operator may call.
+    const operator = caller.admin && await get("admin/overview").then(() => true, (error) => error.status !== 404);
+    return { ...caller, operator, ledger: true };
+  }
   /** @type {Overview} */
   const overview = await get("admin/overview").catch((error) => {
     // While the ledger is down, a tenant's token is unchecked and not wrong.
-    throw caller.status === 503 ? caller : error;
+    throw caller.status === 503 || error.status === 404 ? caller : error;
   });
-  return { admin: true, ledger: overview.ledger, tenant: "", scopes: [] };
+  return { admin: true, operator: true, ledger: overview.ledger, tenant: "", scopes: [] };
 }
 
 /** @param {Session} session @param {string} scope */

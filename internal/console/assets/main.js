@@ -14,12 +14,13 @@ import { tryView } from "./try.js";
 
 /** @type {Record<string, Page>} */
 const adminPages = {
-  live: { title: "Live", render: liveView },
-  try: { title: "Try a request", render: tryView },
   tenants: { title: "Tenants", render: tenantsView, ledger: true },
   tenant: { title: "Tenant", render: tenantView, ledger: true, under: "tenants" },
   alerts: { title: "Alerts", render: alertsView, ledger: true },
 };
+
+/** @type {Record<string, Page>} */
+const operatorPages = { live: { title: "Live", render: liveView }, try: { title: "Try a request", render: tryView }, ...adminPages };
 
 /** @type {Record<string, Page>} */
 const tenantPages = { tenant: { title: "Usage", render: tenantView }, alerts: adminPages.alerts };
@@ -35,7 +36,7 @@ function route() {
   leaving.abort();
   leaving = new AbortController();
   if (!session) return;
-  const pages = session.admin ? adminPages : tenantPages;
+  const pages = session.operator ? operatorPages : session.admin ? adminPages : tenantPages;
   const [asked, query] = location.hash.slice(1).split("?");
   const name = Object.hasOwn(pages, asked) ? asked : Object.keys(pages)[0];
   const page = pages[name];

@@ -3,7 +3,8 @@
 type Texts = Record<string, string>;
 type Query = Record<string, string | number | boolean | undefined>;
 
-interface Session { admin: boolean; ledger: boolean; tenant: string; scopes: string[] }
+/** operator says that the token is the admin token, and that this listener serves the routes that only it may call. */
+interface Session { admin: boolean; operator: boolean; ledger: boolean; tenant: string; scopes: string[] }
 interface Caller { admin: boolean; tenant: string; scopes: string[] }
 
 interface DecisionCounts { allowed: string; delayed: string; denied: string; degraded: string }

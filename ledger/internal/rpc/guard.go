@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -17,6 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/internal/methods"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
 )
 
@@ -60,12 +62,34 @@ type Guard struct {
 	AdminToken func() string
 	Now        func() time.Time
 	Log        *slog.Logger
+
+	lookups     chan struct{}
+	makeLookups sync.Once
+}
+
+// maxLookups is how many of the database's connections may look up tokens, which any stranger can ask for.
+const maxLookups = 4
+
+// authenticated is a caller whose token was good at a time.
+type authenticated struct {
+	caller Caller
+	at     time.Time
+}
+
+// Authenticate is a [methods.Authenticator].
+func (g *Guard) Authenticate(ctx context.Context) (any, error) {
+	c, err := g.Caller(ctx)
+	return authenticated{c, time.Now()}, err
 }
 
 var errBadToken = status.Error(codes.Unauthenticated, "the token is unknown, revoked or expired")
 
 // Caller authenticates the bearer token of a call.
 func (g *Guard) Caller(ctx context.Context) (Caller, error) {
+	// A request that was long in coming is checked again, or one held open would outlive its token.
+	if known, ok := methods.Caller(ctx).(authenticated); ok && time.Since(known.at) < time.Second {
+		return known.caller, nil
+	}
 	if g.DB == nil {
 		return Caller{}, status.Error(codes.Unimplemented, "the ledger is off: start quotaweir serve with --postgres URL")
 	}
@@ -79,6 +103,13 @@ func (g *Guard) Caller(ctx context.Context) (Caller, error) {
 	}
 	if !strings.HasPrefix(secret, TokenPrefix) {
 		return Caller{}, errBadToken
+	}
+	g.makeLookups.Do(func() { g.lookups = make(chan struct{}, maxLookups) })
+	select {
+	case g.lookups <- struct{}{}:
+		defer func() { <-g.lookups }()
+	case <-ctx.Done():
+		return Caller{}, status.FromContextError(ctx.Err()).Err()
 	}
 	var c Caller
 	err := g.DB.System(ctx, func(tx pgx.Tx) error {

@@ -14,6 +14,7 @@ import (
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
 	"github.com/quotaweir/quotaweir/server/internal/wire"
 )
@@ -31,7 +32,16 @@ type scratch struct {
 
 // Register adds the service to a server that uses [wire.Codec].
 func Register(g grpc.ServiceRegistrar, deps *gate.Gate) {
-	wire.Register(g, &authv3.Authorization_ServiceDesc, service{deps}.check)
+	s := service{deps}
+	wire.RegisterRefusing(g, &authv3.Authorization_ServiceDesc, s.check, s.refuse)
+}
+
+// refuse denies a request that is too large or finds no room. As an error it would pass wherever Envoy fails open.
+func (s service) refuse(err error, c *scratch) (*wire.Outbound, error) {
+	if !intake.Refused(err) {
+		return nil, err
+	}
+	return c.answer(s.RefuseUnread(telemetry.Authz, err)), nil
 }
 
 func (s service) check(ctx context.Context, message []byte, c *scratch) (*wire.Outbound, error) {
@@ -60,6 +70,10 @@ func (s service) decide(ctx context.Context, domain *policy.Domain, c *scratch) 
 		c.http.Body = bytes.Clone(c.request.body)
 	}
 	attributes, err := domain.FromHTTP(&c.http)
+	if release := wire.Releaser(ctx); release != nil {
+		c.forgetMessage()
+		release()
+	}
 	if err == nil {
 		c.call.Request = ratelimit.Request{Attributes: attributes, Reserve: c.request.reserve, NoReport: !c.request.reserve}
 		if d, err = s.Decide(ctx, domain, &c.call); err == nil {
@@ -70,6 +84,17 @@ func (s service) decide(ctx context.Context, domain *policy.Domain, c *scratch) 
 		s.Telemetry.Decided(ctx, telemetry.Authz, d, c.call.Started)
 	}
 	return d, err
+}
+
+// forgetMessage keeps only what the answer needs of the request, so that a held call keeps no body.
+func (c *scratch) forgetMessage() {
+	kept := request{reserve: c.request.reserve}
+	for _, h := range c.request.headers {
+		if reply.ResponseOnly(string(h.name)) {
+			kept.headers = append(kept.headers, header{name: bytes.Clone(h.name)})
+		}
+	}
+	c.request, c.http.Body = kept, nil
 }
 
 // copyFacts fills c.http with strings that share one allocation, and returns

@@ -7,7 +7,9 @@ import (
 	"io"
 	"time"
 
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/mem"
+	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/ratelimit"
 )
@@ -19,14 +21,35 @@ const (
 	pooled = 1 << 20
 )
 
-// TooLargeError is a message past its bound.
-type TooLargeError struct{ Limit int }
+// TooLargeError is a message past a bound.
+type TooLargeError struct {
+	Limit int
+	// Of says what there are too many of, if not bytes.
+	Of string
+}
 
 func (e *TooLargeError) Error() string {
-	if e.Limit%(1<<20) == 0 {
-		return fmt.Sprintf("the body is too large: at most %d MiB are allowed", e.Limit>>20)
+	switch {
+	case e.Of != "":
+		return fmt.Sprintf("too many %s: at most %d are allowed", e.Of, e.Limit)
+	case e.Limit%(1<<20) == 0:
+		return fmt.Sprintf("the body is too large: at most %d MiB (%d bytes) are allowed", e.Limit>>20, e.Limit)
 	}
-	return fmt.Sprintf("the body is too large: at most %d KiB are allowed", e.Limit>>10)
+	return fmt.Sprintf("the body is too large: at most %d bytes are allowed", e.Limit)
+}
+
+// GRPCStatus has the code that grpc-go gives a message of too many bytes.
+func (e *TooLargeError) GRPCStatus() *status.Status {
+	if e.Of != "" {
+		return status.New(codes.InvalidArgument, e.Error())
+	}
+	return status.New(codes.ResourceExhausted, e.Error())
+}
+
+// Refused reports whether err says that a message was too large or found no room, and not that its call broke.
+func Refused(err error) bool {
+	_, tooLarge := errors.AsType[*TooLargeError](err)
+	return tooLarge || errors.Is(err, ratelimit.ErrOverloaded)
 }
 
 // Body is a message in memory. Call [Body.Free] when done with it.
@@ -83,7 +106,7 @@ type source struct {
 // read returns the whole of a source. After an error a Read may still be under way: the caller must end the call.
 func (b *Budget) read(ctx context.Context, s source) (Body, error) {
 	if s.length > s.limit {
-		return Body{}, &TooLargeError{s.limit}
+		return Body{}, &TooLargeError{Limit: s.limit}
 	}
 	var body Body
 	if s.length <= Small {
@@ -91,7 +114,7 @@ func (b *Budget) read(ctx context.Context, s source) (Body, error) {
 		if body.Bytes = start; err != nil {
 			return Body{}, err
 		} else if len(start) > s.limit {
-			return Body{}, &TooLargeError{s.limit}
+			return Body{}, &TooLargeError{Limit: s.limit}
 		} else if len(start) <= Small {
 			return body, nil
 		}
@@ -136,7 +159,7 @@ func (b *Body) fill(ctx context.Context, s source) error {
 	for room := len(b.Bytes); len(b.Bytes) != s.length; {
 		have := len(b.Bytes)
 		if have > s.limit {
-			return &TooLargeError{s.limit}
+			return &TooLargeError{Limit: s.limit}
 		}
 		if have == room {
 			if room = s.length; room < 0 {
@@ -161,7 +184,7 @@ func (b *Body) fill(ctx context.Context, s source) error {
 		}
 	}
 	if len(b.Bytes) > s.limit {
-		return &TooLargeError{s.limit}
+		return &TooLargeError{Limit: s.limit}
 	}
 	return nil
 }

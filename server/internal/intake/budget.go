@@ -56,7 +56,7 @@ func (b *Budget) InHand() int {
 }
 
 // Refused returns how many bodies have found no room, or lost it.
-func (b *Budget) Refused() int64 { return b.refused.Load() }
+func (b *Budget) Refused() int { return int(b.refused.Load()) }
 
 // claim is one body's part of a budget, whose lock guards it.
 type claim struct {

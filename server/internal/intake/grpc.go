@@ -44,12 +44,36 @@ func (b *Budget) Messages(ctx context.Context, recvMsg func(any) error, limit in
 // Next returns the next message, or io.EOF. If it is large, patience then says how long it may wait for room.
 // After any error the call must end.
 func (m *Messages) Next(ctx context.Context, patience func() time.Duration) (Body, error) {
+	body, err := m.next(ctx, patience)
+	if len(body.Bytes) > Small {
+		method, _ := grpc.Method(ctx)
+		if err = countProto(body.Bytes, method); err != nil {
+			body.Free()
+		}
+	}
+	return body, err
+}
+
+// Decode reads the next message into v as RecvMsg would. Free the body when v is no longer used.
+func (m *Messages) Decode(ctx context.Context, v any) (Body, error) {
+	body, err := m.Next(ctx, func() time.Duration { return Patience })
+	if err != nil {
+		return body, err
+	}
+	if err := wire.Unmarshal(body.Bytes, v); err != nil {
+		body.Free()
+		return body, status.Errorf(codes.InvalidArgument, "the message is malformed: %v", err)
+	}
+	return body, nil
+}
+
+func (m *Messages) next(ctx context.Context, patience func() time.Duration) (Body, error) {
 	if m.stream == nil {
 		var in wire.Inbound
 		if err := m.recvMsg(&in); err != nil || len(in.Buf) <= m.limit {
 			return Body{Bytes: in.Buf}, err
 		}
-		return Body{}, &TooLargeError{m.limit}
+		return Body{}, &TooLargeError{Limit: m.limit}
 	}
 	if err := m.stream.ReadMessageHeader(m.header[:]); err != nil {
 		return Body{}, err

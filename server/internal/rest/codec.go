@@ -15,6 +15,8 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/quotaweir/quotaweir/server/internal/intake"
 )
 
 // codec is strict proto JSON with the proto's field names and zero values shown.
@@ -55,6 +57,9 @@ func (c codec) NewDecoder(r io.Reader) runtime.Decoder {
 		}
 		if data = TrimJSON(data); len(data) == 0 {
 			return io.EOF
+		}
+		if err := intake.CountJSON(data); err != nil {
+			return err
 		}
 		return c.Unmarshal(data, v)
 	})

@@ -12,19 +12,18 @@ import (
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 )
 
-// MaxMessageBytes bounds a gRPC message and an HTTP body.
-const MaxMessageBytes = 32 << 20
-
-// NewGateway returns a mux for generated routes.
-func NewGateway() *runtime.ServeMux {
+// NewGateway returns a mux for generated routes. Each calls admit before it reads a body, and writeError if it fails.
+func NewGateway(admit func(context.Context, *http.Request) metadata.MD, writeError func(http.ResponseWriter, *http.Request, error)) *runtime.ServeMux {
 	return runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, &runtime.HTTPBodyMarshaler{Marshaler: codec{}}),
 		runtime.WithIncomingHeaderMatcher(forwarded),
-		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, _ *http.Request, err error) {
-			WriteError(w, err)
+		runtime.WithMetadata(admit),
+		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
+			writeError(w, r, err)
 		}),
 		runtime.WithRoutingErrorHandler(noRoute),
 		// Both would read a form from the body, and `curl -d` calls JSON a form.
@@ -39,10 +38,15 @@ func forwarded(header string) (string, bool) {
 	return name, name == "traceparent" || name == "tracestate" || name == "accept"
 }
 
+// NoRoute returns the error for a path that is not served.
+func NoRoute(r *http.Request) error {
+	return status.Errorf(codes.NotFound, "there is no route %.200q", r.URL.Path)
+}
+
 func noRoute(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, httpStatus int) {
 	switch httpStatus {
 	case http.StatusNotFound:
-		Fail(w, httpStatus, codes.NotFound, fmt.Sprintf("there is no route %.200q", r.URL.Path))
+		WriteError(w, NoRoute(r))
 	case http.StatusMethodNotAllowed:
 		Fail(w, httpStatus, codes.Unimplemented, fmt.Sprintf("the route %.200q does not take %.20s", r.URL.Path, r.Method))
 	default:
@@ -64,7 +68,11 @@ func Only(method string, serve http.HandlerFunc) http.Handler {
 // WriteError answers with a gRPC status error.
 func WriteError(w http.ResponseWriter, err error) {
 	if known, ok := errors.AsType[*runtime.HTTPStatusError](err); ok {
-		Fail(w, known.HTTPStatus, codes.InvalidArgument, known.Err.Error())
+		s, coded := status.FromError(known.Err)
+		if !coded {
+			s = status.New(codes.InvalidArgument, known.Err.Error())
+		}
+		Fail(w, known.HTTPStatus, s.Code(), s.Message())
 		return
 	}
 	s := status.Convert(err)
@@ -91,25 +99,10 @@ func Write(w http.ResponseWriter, httpStatus int, v any) {
 	_ = encoder.Encode(v)        // the caller has hung up
 }
 
-var errTooLarge = errors.New("the body is too large: at most 32 MiB are allowed")
-
-// Bound refuses bodies past [MaxMessageBytes], unread if their length is declared.
-func Bound(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.ContentLength > MaxMessageBytes {
-			Fail(w, http.StatusRequestEntityTooLarge, codes.ResourceExhausted, errTooLarge.Error())
-			return
-		}
-		r.Body = http.MaxBytesReader(w, r.Body, MaxMessageBytes)
-		next.ServeHTTP(w, r)
-	})
-}
-
-// ReadBody reads a body that went through [Bound].
+// ReadBody returns the rest of a body. The server's own are in memory already, and are not copied.
 func ReadBody(body io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(body)
-	if _, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return nil, errTooLarge
+	if whole, ok := body.(interface{ Rest() ([]byte, error) }); ok {
+		return whole.Rest()
 	}
-	return data, err
+	return io.ReadAll(body)
 }

@@ -11,16 +11,16 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/quotaweir/quotaweir/server/internal/gate"
+	"github.com/quotaweir/quotaweir/server/internal/intake"
+	"github.com/quotaweir/quotaweir/server/internal/rest"
 )
-
-const maxJSONBytes = 32 << 20
 
 // JSON serves the method as envoyproxy/ratelimit's /json does: 200 for OK, 429
 // for OVER_LIMIT, and 400 for any error, here with its cause.
 func JSON(deps *gate.Gate, opts Options) http.Handler {
 	s := &service{deps, opts}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		response, err := s.fromJSON(r.Context(), http.MaxBytesReader(w, r.Body, maxJSONBytes))
+		response, err := s.fromJSON(r.Context(), r.Body)
 		var body []byte
 		if err == nil {
 			body, err = protojson.Marshal(response)
@@ -39,9 +39,12 @@ func JSON(deps *gate.Gate, opts Options) http.Handler {
 
 // fromJSON goes by way of the wire format, so that there is one path to the engine.
 func (s *service) fromJSON(ctx context.Context, body io.Reader) (*rlsv3.RateLimitResponse, error) {
-	text, err := io.ReadAll(body)
+	text, err := rest.ReadBody(body)
+	if err == nil {
+		err = intake.CountJSON(text)
+	}
 	if err != nil {
-		return nil, invalidf("cannot read a body of at most 32 MiB: %v", err)
+		return nil, invalidf("%v", err)
 	}
 	request, response := new(rlsv3.RateLimitRequest), new(rlsv3.RateLimitResponse)
 	if err := protojson.Unmarshal(text, request); err != nil {

@@ -22,6 +22,15 @@ func From(err error) error {
 	return status.Error(code(err), strings.ToValidUTF8(err.Error(), "\uFFFD"))
 }
 
+// Wrap is [From] for an error that is still to be asked what it is.
+func Wrap(err error) error { return wrapped{err} }
+
+type wrapped struct{ error }
+
+func (w wrapped) Unwrap() error { return w.error }
+
+func (w wrapped) GRPCStatus() *status.Status { return status.Convert(From(w.error)) }
+
 // Invalid returns an INVALID_ARGUMENT status error.
 func Invalid(format string, args ...any) error {
 	return status.Errorf(codes.InvalidArgument, format, args...)

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
+	protobuf "google.golang.org/protobuf/proto"
 )
 
 // Codec is gRPC's proto codec, and also takes an [Inbound] and an [Outbound].
@@ -18,7 +19,11 @@ type Codec struct{}
 var generated = encoding.GetCodecV2(proto.Name)
 
 // Inbound receives a message's bytes. It can be used again.
-type Inbound struct{ Buf []byte }
+type Inbound struct {
+	Buf []byte
+	// Release is set if Buf is borrowed, as a large message is, and gives it back before the call ends.
+	Release func()
+}
 
 // Outbound is an encoded message.
 type Outbound struct {
@@ -46,6 +51,22 @@ func (Codec) Marshal(v any) (mem.BufferSlice, error) {
 		return m.parts[:], nil
 	}
 	return generated.Marshal(v)
+}
+
+// Unmarshal decodes a message that is in one piece. An [Inbound] borrows a large one.
+func Unmarshal(data []byte, v any) error {
+	switch m := v.(type) {
+	case *Inbound:
+		if len(data) > keepUpTo {
+			m.Buf = data
+		} else {
+			m.Buf = append(m.Buf[:0], data...)
+		}
+		return nil
+	case protobuf.Message:
+		return protobuf.Unmarshal(data, m)
+	}
+	return generated.Unmarshal(mem.BufferSlice{mem.SliceBuffer(data)}, v)
 }
 
 // Unmarshal implements encoding.CodecV2.

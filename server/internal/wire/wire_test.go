@@ -73,7 +73,7 @@ func TestCodecTakesGeneratedAndRawMessages(t *testing.T) {
 	if err := codec.Unmarshal(mem.BufferSlice{mem.SliceBuffer(whole[:3]), mem.SliceBuffer(whole[3:])}, &raw); err != nil {
 		t.Fatal(err)
 	}
-	w := wire.Writer(raw)
+	w := wire.Writer{Buf: raw.Buf}
 	message := w.Message()
 	clear(w.Buf) // the next call uses the writer while gRPC still sends the message
 	if data, err = codec.Marshal(message); err != nil {
