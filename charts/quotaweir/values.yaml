@@ -114,8 +114,9 @@ istio:
   attach: none # ext_authz, rls or ext_proc
   namespace: "" # of the workload; default: the release's
   selector: {} # the workload's labels
-  targetRefs: [] # in place of selector, for ext_authz at a waypoint
-  context: "" # GATEWAY, SIDECAR_INBOUND or SIDECAR_OUTBOUND; with mode: sidecar the default is SIDECAR_INBOUND
+  allNamespaces: false # with the mesh's root namespace as namespace: let rls and ext_proc select in every other too
+  targetRefs: [] # in place of selector, for a waypoint
+  context: "" # GATEWAY, SIDECAR_INBOUND or SIDECAR_OUTBOUND; with mode: sidecar or targetRefs the default is SIDECAR_INBOUND
   clusterDomain: cluster.local
   failOpen: false # admit requests while quotaweir is unreachable; nothing checks access keys or JWTs then
   timeoutSeconds: 75 # more than the policy's max_delay, since a delayed call is held
@@ -123,8 +124,10 @@ istio:
   proxyDelay: null # let the fault filter wait; default: if the policy says delay_by: proxy
   # Buffer bodies up to this size, for a policy that reads size, model or the body. Larger ones get 413.
   maxRequestBytes: 0 # 0: ext_authz and rls do not buffer, and ext_proc takes 16 MiB
+  # ext_authz and rls buffer no WebSocket and no gRPC call, which may be a stream, so those have no size.
+  unaryMethods: [] # prefixes of gRPC paths to buffer all the same, such as /shop.Files/Put
   extAuthz:
-    rules: [{}] # which requests are checked, as AuthorizationPolicy rules
+    rules: [{}] # which requests are checked, as AuthorizationPolicy rules; TCP ports only if a rule names ports
   rls:
     rateLimits: [] # Envoy's rate_limits; default: one descriptor with the policy's attributes
 

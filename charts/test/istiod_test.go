@@ -3,7 +3,6 @@ package charttest
 import (
 	"encoding/json"
 	"fmt"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,8 +31,8 @@ type proxy struct {
 	labels  labels.Set
 	context networking.EnvoyFilter_PatchContext
 
-	listener, virtualHost object
-	filters, clusters     []object
+	listener, virtualHost      object
+	network, filters, clusters []object
 }
 
 func (p *proxy) config(r *release, quotaweir *running) string {
@@ -54,12 +53,15 @@ func (p *proxy) config(r *release, quotaweir *running) string {
 			}
 		}
 	}
-	p.listener["filter_chains"] = []object{{"filters": []object{{"name": "hcm", "typed_config": object{
+	p.listener["filter_chains"] = []object{{"filters": append(p.network, object{"name": "hcm", "typed_config": object{
 		"@type":       extensions + "filters.network.http_connection_manager.v3.HttpConnectionManager",
 		"stat_prefix": "in", "http_filters": p.filters, "route_config": object{"virtual_hosts": []object{p.virtualHost}},
-	}}}}}
+	}})}}
 	config, err := json.Marshal(object{"static_resources": object{"listeners": []object{p.listener}, "clusters": p.clusters}})
 	must(p.t, err)
+	if folder := quotaweir.mounts["/run/quotaweir"]; folder != "" {
+		return strings.ReplaceAll(string(config), `"/run/quotaweir/`, `"`+folder+"/")
+	}
 	return string(config)
 }
 
@@ -88,7 +90,7 @@ func (p *proxy) addServices(r *release, quotaweir *running) {
 		port := int(entry.GetPorts()[0].GetNumber())
 		address := socket(port)
 		if file, ok := strings.CutPrefix(entry.GetEndpoints()[0].GetAddress(), "unix://"); ok {
-			address = object{"pipe": object{"path": path.Join(quotaweir.mounts[path.Dir(file)], path.Base(file))}}
+			address = object{"pipe": object{"path": file}}
 		}
 		add(entry.GetHosts()[0], port, address)
 	}
@@ -130,8 +132,13 @@ func (p *proxy) apply(patch *networking.EnvoyFilter_EnvoyConfigObjectPatch) {
 		merge(p.listener, value)
 	case "VIRTUAL_HOST MERGE":
 		merge(p.virtualHost, value)
-	case "HTTP_FILTER MERGE":
-		merge(p.filters[at], value)
+	case "CLUSTER ADD":
+		p.clusters = append(p.clusters, value)
+	case "NETWORK_FILTER INSERT_BEFORE":
+		p.network = append(p.network, value)
+	case "NETWORK_FILTER REMOVE": // of TCP ports, and this proxy has none
+	case "HTTP_FILTER INSERT_AFTER":
+		p.filters = slices.Insert(p.filters, at+1, value)
 	case "HTTP_FILTER INSERT_BEFORE":
 		p.filters = slices.Insert(p.filters, at, value)
 	case "HTTP_FILTER INSERT_FIRST":

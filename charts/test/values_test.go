@@ -83,12 +83,43 @@ func TestTheLongestReleaseNameMakesValidNames(t *testing.T) {
 	}
 }
 
-func TestAWaypointGetsNoEnvoyFilter(t *testing.T) {
+func TestOnlyAGatewayAmongTargetRefsGetsAnEnvoyFilter(t *testing.T) {
 	t.Parallel()
-	r := render(t, `istio: {attach: ext_authz, targetRefs: [{group: gateway.networking.k8s.io, kind: Gateway, name: waypoint}]}`)
-	policy := get[security.AuthorizationPolicy](t, r, "AuthorizationPolicy/quotaweir-limits")
-	if policy.GetTargetRefs()[0].GetName() != "waypoint" || policy.GetSelector() != nil || r.objects["EnvoyFilter/quotaweir-limits"] != nil {
-		t.Errorf("objects: %v", r.objects)
+	for kind, want := range map[string]int{"Gateway": 1, "Service": 0} {
+		r := render(t, `istio: {attach: ext_authz, targetRefs: [{kind: `+kind+`, name: waypoint}]}`)
+		policy, filters := get[security.AuthorizationPolicy](t, r, "AuthorizationPolicy/quotaweir-limits"), all[networking.EnvoyFilter](r)
+		if policy.GetTargetRefs()[0].GetName() != "waypoint" || policy.GetSelector() != nil || len(filters) != want {
+			t.Errorf("%s: %v", kind, r.objects)
+		}
+	}
+}
+
+func TestALabelThatTheChartSetsIsWrittenOnce(t *testing.T) {
+	t.Parallel()
+	r := render(t, `
+redis: {bundled: {enabled: true}}
+podLabels: &labels {app.kubernetes.io/version: "7", app.kubernetes.io/component: mine}
+metrics: {serviceMonitor: &on {enabled: true, labels: *labels}, alerts: *on, dashboard: *on}`)
+	pod := get[appsv1.Deployment](t, r, "Deployment/quotaweir").Spec.Template.Labels
+	if pod["app.kubernetes.io/version"] != "7" || pod["app.kubernetes.io/component"] != "server" {
+		t.Errorf("the pods have %v", pod)
+	}
+}
+
+func TestTheNotesSayWhatTheChartCannotSet(t *testing.T) {
+	t.Parallel()
+	const authz, rls = "istio: {attach: ext_authz, selector: {app: a}}", "istio: {attach: rls, selector: {app: a}, context: GATEWAY, timeoutSeconds: 2}"
+	for values, wants := range map[string][]string{
+		authz: {"limits/quotaweir.limits.svc.cluster.local", "root namespace", "trusted_hops"},
+		rls + "\nextraArgs: [--store-timeout=2s]":                        {"WARNING"},
+		rls + "\nextraEnv: [{name: QUOTAWEIR_STORE_TIMEOUT, value: 1m}]": {"WARNING"},
+		rls + "\nextraArgs: [--store-timeout, 1500ms]":                   {"istio.allNamespaces"},
+	} {
+		notes := render(t, values).notes
+		missing := slices.ContainsFunc(wants, func(want string) bool { return !strings.Contains(notes, want) })
+		if missing || strings.Contains(notes, "WARNING") != (wants[0] == "WARNING") {
+			t.Errorf("%s: want %q in:\n%s", values, wants, notes)
+		}
 	}
 }
 
@@ -130,17 +161,17 @@ func TestBadValuesAreRefusedWithTheCause(t *testing.T) {
 		`{redis: {url: "redis://cache"}, policy: "private: [ip]"}`: "secrets.keySalt",
 		`policy: ""`:              "no policy",
 		`ledger: {enabled: true}`: "ledger.postgresURL",
-		`ledger: {archive: {location: /tmp/archive}}`:                                                       "end with its pod",
-		`tls: {requireClientCertificate: true}`:                                                             "tls.secretName",
-		`istio: {attach: rls}`:                                                                              "istio.selector",
-		`istio: {attach: rls, selector: {app: a}}`:                                                          "istio.context",
-		`istio: {attach: rls, targetRefs: [{kind: Gateway}]}`:                                               "only with ext_authz",
-		`istio: {attach: rls, domain: typo, ` + gateway + `}`:                                               "istio.domain",
-		`istio: {attach: ext_authz, domain: shop, ` + gateway + `}`:                                         "give the policy hosts",
-		`{tls: {secretName: tls}, istio: {attach: rls, ` + gateway + `}}`:                                   "mutual TLS",
-		`{policy: "{domain: d, attributes: {tier: {claim: tier}}}", istio: {attach: rls, ` + gateway + `}}`: "attribute tier",
-		`{policy: "{domain: d, limits: [{key: [token]}]}", istio: {attach: rls, ` + gateway + `}}`:          "attribute token",
-		`{policy: "{domain: d, limits: [{match: {model: a}}]}", istio: {attach: rls, ` + gateway + `}}`:     "attribute model",
+		`ledger: {archive: {location: /tmp/archive}}`:                                                      "end with its pod",
+		`tls: {requireClientCertificate: true}`:                                                            "tls.secretName",
+		`istio: {attach: rls}`:                                                                             "istio.selector",
+		`istio: {attach: rls, selector: {app: a}}`:                                                         "istio.context",
+		`istio: {attach: rls, targetRefs: [{kind: Service}]}`:                                              "only with ext_authz",
+		`istio: {attach: rls, domain: typo, ` + gateway + `}`:                                              "istio.domain",
+		`istio: {attach: ext_authz, domain: shop, ` + gateway + `}`:                                        "give the policy hosts",
+		`{tls: {secretName: tls}, istio: {attach: rls, ` + gateway + `}}`:                                  "mutual TLS",
+		`{policy: "{domain: d, attributes: {tier: {body: tier}}}", istio: {attach: rls, ` + gateway + `}}`: "attribute tier",
+		`{policy: "{domain: d, trusted_hops: 2}", istio: {attach: rls, ` + gateway + `}}`:                  "trusted_hops",
+		`{policy: "{domain: d, limits: [{match: {model: a}}]}", istio: {attach: rls, ` + gateway + `}}`:    "attribute model",
 	} {
 		if _, err := dryRun(t, testenv.Path(t, "charts/quotaweir"), values); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", values, err, want)

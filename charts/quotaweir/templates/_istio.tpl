@@ -4,7 +4,7 @@
 
 {{/* Istio's objects may be in another namespace, and a provider is mesh-wide, so their name holds ours. */}}
 {{- define "quotaweir.istioName" -}}
-{{ printf "%s-%s" (include "quotaweir.fullname" .) .Release.Namespace | replace "." "-" | trunc 63 | trimSuffix "-" }}
+{{ printf "%s-%s" (include "quotaweir.baseName" .) .Release.Namespace | replace "." "-" | trunc 63 | trimSuffix "-" }}
 {{- end }}
 
 {{- define "quotaweir.istioMetadata" -}}
@@ -16,7 +16,7 @@ labels: {{- include "quotaweir.labels" (list . "istio") | nindent 2 }}
 {{/* The host and port by which the mesh knows quotaweir. */}}
 {{- define "quotaweir.istioHost" -}}
 {{- if eq .Values.mode "sidecar" -}}
-{{ include "quotaweir.fullname" . }}.{{ .Release.Namespace }}.sidecar.local
+{{ include "quotaweir.baseName" . }}.{{ .Release.Namespace }}.sidecar.local
 {{- else -}}
 {{ include "quotaweir.fullname" . }}.{{ .Release.Namespace }}.svc.{{ .Values.istio.clusterDomain }}
 {{- end }}
@@ -26,25 +26,24 @@ labels: {{- include "quotaweir.labels" (list . "istio") | nindent 2 }}
 {{ ternary .Values.sidecar.grpcPort .Values.service.grpcPort (eq .Values.mode "sidecar") | int }}
 {{- end }}
 
+{{- define "quotaweir.cluster" -}}
+{{- if eq .Values.mode "sidecar" -}}
+{{ include "quotaweir.istioName" . }}.sidecar
+{{- else -}}
+outbound|{{ include "quotaweir.istioPort" . }}||{{ include "quotaweir.istioHost" . }}
+{{- end }}
+{{- end }}
+
 {{- define "quotaweir.envoyGRPC" -}}
 envoy_grpc:
-  cluster_name: outbound|{{ include "quotaweir.istioPort" . }}||{{ include "quotaweir.istioHost" . }}
+  cluster_name: {{ include "quotaweir.cluster" . }}
   authority: {{ include "quotaweir.istioHost" . }}
 {{- end }}
 
 {{- define "quotaweir.istioContext" -}}
-{{- $default := ternary "SIDECAR_INBOUND" "" (eq .Values.mode "sidecar") }}
+{{- /* Istio patches a waypoint as it does an inbound sidecar. */}}
+{{- $default := ternary "SIDECAR_INBOUND" "" (or (eq .Values.mode "sidecar") (not (empty .Values.istio.targetRefs))) }}
 {{- .Values.istio.context | default $default | required "set istio.context to GATEWAY, SIDECAR_INBOUND or SIDECAR_OUTBOUND: with the wrong one, nothing is limited" }}
-{{- end }}
-
-{{/* The match of a patch to Istio's fault filter, which follows authentication and authorization. */}}
-{{- define "quotaweir.atFaultFilter" -}}
-context: {{ include "quotaweir.istioContext" . }}
-listener:
-  filterChain:
-    filter:
-      name: envoy.filters.network.http_connection_manager
-      subFilter: {name: envoy.filters.http.fault}
 {{- end }}
 
 {{/* Not empty when the fault filter must wait out delays. */}}
@@ -56,16 +55,37 @@ true
 {{- end }}
 {{- end }}
 
-{{/* The entry for meshConfig.extensionProviders. */}}
-{{- define "quotaweir.extensionProvider" -}}
-- name: {{ include "quotaweir.istioName" . }}
-  envoyExtAuthzGrpc:
-    service: {{ .Release.Namespace }}/{{ include "quotaweir.istioHost" . }}
-    port: {{ include "quotaweir.istioPort" . }}
-    timeout: {{ int .Values.istio.timeoutSeconds }}s
-    failOpen: {{ .Values.istio.failOpen }}
-    statusOnError: "503"
-    {{- with int .Values.istio.maxRequestBytes }}
-    includeRequestBodyInCheck: {maxRequestBytes: {{ . }}, packAsBytes: true}
-    {{- end }}
+{{/* The EnvoyFilter's patches, in the order in which a request meets their filters. Empty if there is nothing to patch. */}}
+{{- define "quotaweir.patches" -}}
+{{- $istio := .Values.istio }}{{ $delays := include "quotaweir.proxyDelay" . }}
+{{- if and (eq $istio.attach "ext_authz") (include "quotaweir.patchable" .) }}
+{{- /* These find Istio's own filter, so they need no istio.context. */}}
+{{- range list "GATEWAY" "SIDECAR_INBOUND" }}
+{{- include "quotaweir.extAuthzPatches" (dict "root" $ "context" .) }}
+{{- end }}
+{{- end }}
+{{- $filters := has $istio.attach (list "rls" "ext_proc") }}
+{{- if or $filters (and (eq $istio.attach "ext_authz") $delays) }}
+{{- $at := dict "root" . "context" (include "quotaweir.istioContext" .) }}
+{{- if and $filters (eq .Values.mode "sidecar") }}
+{{ include "quotaweir.clusterPatch" $at }}
+{{- end }}
+{{- if and $filters (eq $at.context "SIDECAR_INBOUND") }}
+{{ include "quotaweir.peerPatch" $at }}
+{{- end }}
+{{ include "quotaweir.stripPatch" $at }}
+{{- if $filters }}
+{{ include (ternary "quotaweir.rlsPatches" "quotaweir.extProcPatches" (eq $istio.attach "rls")) $at }}
+{{- end }}
+{{- if $delays }}
+{{ include "quotaweir.delayPatches" $at }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{/* Not empty unless istio.targetRefs names what Istio attaches no EnvoyFilter to, such as a Service. */}}
+{{- define "quotaweir.patchable" -}}
+{{- $all := true }}
+{{- range .Values.istio.targetRefs }}{{ $all = and $all (has .kind (list "Gateway" "GatewayClass")) }}{{ end }}
+{{- ternary "true" "" $all }}
 {{- end }}

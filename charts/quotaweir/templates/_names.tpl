@@ -3,13 +3,23 @@
 {{- end }}
 
 {{/* Short enough for a suffix, and for the hash that a StatefulSet adds to that. */}}
-{{- define "quotaweir.fullname" -}}
+{{- define "quotaweir.baseName" -}}
 {{- $name := include "quotaweir.name" . }}
 {{- $full := ternary .Release.Name (printf "%s-%s" .Release.Name $name) (contains $name .Release.Name) }}
 {{- .Values.fullnameOverride | default $full | trunc 45 | trimSuffix "-" }}
 {{- end }}
 
-{{/* The next three take (list $ COMPONENT). */}}
+{{/* A release's name may hold dots and begin with a digit, and a Service's may not. */}}
+{{- define "quotaweir.fullname" -}}
+{{- $name := include "quotaweir.baseName" . | replace "." "-" | trimAll "-" }}
+{{- /* A newer API server takes the digit, and a Service that exists keeps its name. */}}
+{{- if and (regexMatch "^[0-9]" $name) (not (lookup "v1" "Service" .Release.Namespace $name)) }}
+{{- $name = printf "q%s" $name | trunc 45 | trimAll "-" }}
+{{- end }}
+{{- $name }}
+{{- end }}
+
+{{/* The next four take (list $ COMPONENT). */}}
 {{- define "quotaweir.selector" -}}
 app.kubernetes.io/name: {{ include "quotaweir.name" (first .) | quote }}
 app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
@@ -22,10 +32,20 @@ app.kubernetes.io/version: {{ (first .).Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
 {{- end }}
 
+{{/* podLabels win, but for those that select the pod. */}}
+{{- define "quotaweir.podLabels" -}}
+{{ merge (include "quotaweir.selector" . | fromYaml) (first .).Values.podLabels (include "quotaweir.labels" . | fromYaml) | toYaml }}
+{{- end }}
+
 {{- define "quotaweir.metadata" -}}
 name: {{ include "quotaweir.fullname" (first .) }}{{ if ne (last .) "server" }}-{{ last . }}{{ end }}
 namespace: {{ (first .).Release.Namespace | quote }}
 labels: {{- include "quotaweir.labels" . | nindent 2 }}
+{{- end }}
+
+{{/* The metadata with more labels, which win. Takes (list $ COMPONENT LABELS). */}}
+{{- define "quotaweir.labelledMetadata" -}}
+{{ mergeOverwrite (include "quotaweir.metadata" (initial .) | fromYaml) (dict "labels" (last . | default dict)) | toYaml }}
 {{- end }}
 
 {{- define "quotaweir.serviceAccountName" -}}

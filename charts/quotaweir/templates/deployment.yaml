@@ -18,9 +18,7 @@ spec:
   template:
     {{- /* No checksum of the policy here: a change is reloaded, and memory counters live on. */}}
     metadata:
-      labels:
-        {{- include "quotaweir.labels" $this | nindent 8 }}
-        {{- with $v.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
+      labels: {{- include "quotaweir.podLabels" $this | nindent 8 }}
       {{- $annotations := deepCopy $v.podAnnotations }}
       {{- if and (eq $component "ledger") $v.ledger.license.publicKey }}
       {{- $_ := set $annotations "checksum/license-key" (sha256sum $v.ledger.license.publicKey) }}

@@ -32,50 +32,24 @@ spec:
   rules: {{- toYaml $istio.extAuthz.rules | nindent 4 }}
 {{- end }}
 
-{{- $proxyDelay := include "quotaweir.proxyDelay" . }}
-{{- if or (has $istio.attach (list "rls" "ext_proc")) (and (eq $istio.attach "ext_authz") $proxyDelay) }}
+{{- with include "quotaweir.patches" . | trim }}
 ---
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
-  {{- include "quotaweir.istioMetadata" . | nindent 2 }}
+  {{- include "quotaweir.istioMetadata" $ | nindent 2 }}
   annotations:
-    envoyfilter.istio.io/referenced-services: {{ include "quotaweir.istioHost" . }}
+    envoyfilter.istio.io/referenced-services: {{ include "quotaweir.istioHost" $ }}
 spec:
+  {{- if $istio.targetRefs }}
+  targetRefs: {{- toYaml $istio.targetRefs | nindent 4 }}
+  {{- else }}
   workloadSelector:
     labels: {{- toYaml $istio.selector | nindent 6 }}
-  configPatches:
-    # A client's own copy of these headers must be gone before anything obeys them.
-    - applyTo: HTTP_FILTER
-      match:
-        context: {{ include "quotaweir.istioContext" . }}
-        listener: {filterChain: {filter: {name: envoy.filters.network.http_connection_manager}}}
-      patch:
-        operation: INSERT_FIRST
-        value:
-          name: quotaweir.strip
-          typed_config:
-            "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
-            mutations:
-              request_mutations:
-                - remove_on_match: {key_matcher: {prefix: x-quota-}}
-                {{- if $proxyDelay }}
-                - remove_on_match: {key_matcher: {prefix: x-envoy-fault-}}
-                {{- end }}
-    {{- if eq $istio.attach "rls" }}
-    {{- include "quotaweir.rlsPatches" . | nindent 4 }}
-    {{- else if eq $istio.attach "ext_proc" }}
-    {{- include "quotaweir.extProcPatches" . | nindent 4 }}
-    {{- end }}
-    {{- if $proxyDelay }}
-    - applyTo: HTTP_FILTER
-      match: {{- include "quotaweir.atFaultFilter" . | nindent 8 }}
-      patch:
-        operation: MERGE
-        value:
-          typed_config:
-            "@type": type.googleapis.com/envoy.extensions.filters.http.fault.v3.HTTPFault
-            delay: {header_delay: {}, percentage: {numerator: 100}}
-            disable_downstream_cluster_stats: true
-    {{- end }}
+  {{- end }}
+  {{- if eq $istio.attach "ext_authz" }}
+  # Before other EnvoyFilters, so that these patches meet Istio's ext_authz filter and nobody else's.
+  priority: -1
+  {{- end }}
+  configPatches: {{- . | nindent 4 }}
 {{- end }}

@@ -2,9 +2,7 @@
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
-metadata:
-  {{- include "quotaweir.metadata" (list $ "server") | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+metadata: {{- include "quotaweir.labelledMetadata" (list $ "server" .labels) | nindent 2 }}
 spec:
   selector:
     matchLabels:
@@ -23,18 +21,14 @@ spec:
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
-metadata:
-  {{- include "quotaweir.metadata" (list $ "alerts") | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+metadata: {{- include "quotaweir.labelledMetadata" (list $ "alerts" .labels) | nindent 2 }}
 spec: {{- $.Files.Get "files/alerts.yaml" | nindent 2 }}
 {{- end }}{{ end }}
 {{- with .Values.metrics.dashboard }}{{ if .enabled }}
 ---
 apiVersion: v1
 kind: ConfigMap
-metadata:
-  {{- include "quotaweir.metadata" (list $ "dashboard") | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+metadata: {{- include "quotaweir.labelledMetadata" (list $ "dashboard" .labels) | nindent 2 }}
 data:
   quotaweir.json: {{ $.Files.Get "files/dashboard.json" | toJson }}
 {{- end }}{{ end }}

@@ -21,6 +21,14 @@ spec:
           podSelector:
             matchLabels: {{- toYaml $v.istio.selector | nindent 14 }}
         {{- end }}
+        {{- range ternary $v.istio.targetRefs list (and (eq $component "server") (ne $v.istio.attach "none")) }}
+        {{- if eq .kind "Gateway" }}
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: {{ include "quotaweir.istioNamespace" $ | quote }}}
+          podSelector:
+            matchLabels: {gateway.networking.k8s.io/gateway-name: {{ quote .name }}}
+        {{- end }}
+        {{- end }}
         {{- with $v.networkPolicy.from }}{{ toYaml . | nindent 8 }}{{ end }}
 {{- end }}
 {{- if $v.redis.bundled.enabled }}

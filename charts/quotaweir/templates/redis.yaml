@@ -17,9 +17,7 @@ spec:
     matchLabels: {{- include "quotaweir.selector" $this | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "quotaweir.labels" $this | nindent 8 }}
-        {{- with $.Values.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
+      labels: {{- include "quotaweir.podLabels" $this | nindent 8 }}
       {{- with $.Values.podAnnotations }}
       annotations: {{- toYaml . | nindent 8 }}
       {{- end }}

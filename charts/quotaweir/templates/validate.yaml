@@ -57,7 +57,7 @@
 {{- fail "Istio does not apply ext_authz to a sidecar's outbound traffic: attach by rls or ext_proc" }}
 {{- end }}
 {{- end }}
-{{- if and $v.istio.targetRefs (or (ne $v.istio.attach "ext_authz") (include "quotaweir.proxyDelay" .)) }}
-{{- fail "istio.targetRefs works only with ext_authz and delay_by: hold, which need no EnvoyFilter" }}
+{{- if and (or (ne $v.istio.attach "ext_authz") (include "quotaweir.proxyDelay" .)) (not (include "quotaweir.patchable" .)) }}
+{{- fail "Istio attaches an EnvoyFilter only to a Gateway or a GatewayClass: other istio.targetRefs work only with ext_authz and delay_by: hold" }}
 {{- end }}
 {{- end }}
