@@ -34,8 +34,7 @@ func (c *compiler) match(n *node) (match conditions) {
 				c.matchValue(&cond, a, item)
 			}
 		}
-		slices.Sort(cond.exact)
-		cond.exact = slices.Compact(cond.exact)
+		cond.arrange()
 		match = append(match, cond)
 	}
 	return match
@@ -120,4 +119,5 @@ func (c *compiler) bypassList(list *node) {
 			}
 		}
 	}
+	b.early, b.late = joinAlike(b.early), joinAlike(b.late)
 }

@@ -9,20 +9,6 @@ type index struct {
 	byName map[string]*shelf
 }
 
-// shelf holds the limits that are filed under one attribute.
-type shelf struct {
-	exact   map[string][]int
-	prefix  map[string][]int
-	lengths []int // of the prefixes, ascending
-	present []int
-}
-
-// label is one place in the index. A prefix of "" asks only that the attribute be present.
-type label struct {
-	name, text string
-	prefix     bool
-}
-
 func newIndex(limits []*Limit) index {
 	choices, crowd := make([][][]label, len(limits)), map[label]int{}
 	for i, l := range limits {
@@ -45,7 +31,10 @@ func newIndex(limits []*Limit) index {
 		}
 		// What the fewest limits share rules out the most.
 		for _, at := range slices.MinFunc(choices[i], func(a, b []label) int { return crowding(a) - crowding(b) }) {
-			x.file(at, i)
+			if x.byName[at.name] == nil {
+				x.byName[at.name] = new(shelf)
+			}
+			x.byName[at.name].file(at, i)
 		}
 	}
 	return x
@@ -58,43 +47,27 @@ func (l *Limit) needs() (choices [][]label) {
 		if c.holds("") {
 			continue
 		}
-		var labels []label
+		var labels, prefixes, suffixes []label
 		for _, value := range c.exact {
-			labels = append(labels, label{c.name, value, false})
+			labels = append(labels, label{name: c.name, text: value})
+		}
+		for _, network := range c.networks {
+			labels = append(labels, networkLabelOf(c.name, network))
 		}
 		for _, g := range c.globs {
-			labels = append(labels, label{c.name, g.Prefix(), true})
+			prefix, suffix := globLabels(c.name, g)
+			prefixes, suffixes = append(prefixes, prefix), append(suffixes, suffix)
 		}
-		if len(c.networks) > 0 {
-			labels = []label{{c.name, "", true}}
+		if choices = append(choices, slices.Concat(labels, prefixes)); len(suffixes) > 0 {
+			choices = append(choices, slices.Concat(labels, suffixes))
 		}
-		choices = append(choices, labels)
 	}
 	if l.missing == skipMissing {
 		for _, name := range l.Key {
-			choices = append(choices, []label{{name, "", true}})
+			choices = append(choices, []label{{name: name, kind: prefixLabel}})
 		}
 	}
 	return choices
-}
-
-func (x *index) file(at label, limit int) {
-	s := x.byName[at.name]
-	if s == nil {
-		s = &shelf{exact: map[string][]int{}, prefix: map[string][]int{}}
-		x.byName[at.name] = s
-	}
-	switch {
-	case !at.prefix:
-		s.exact[at.text] = append(s.exact[at.text], limit)
-	case at.text == "":
-		s.present = append(s.present, limit)
-	default:
-		s.prefix[at.text] = append(s.prefix[at.text], limit)
-		if i, ok := slices.BinarySearch(s.lengths, len(at.text)); !ok {
-			s.lengths = slices.Insert(s.lengths, i, len(at.text))
-		}
-	}
 }
 
 // candidates appends positions in the domain's limits, ascending and each once.
@@ -105,14 +78,7 @@ func (x *index) candidates(found []int, attrs Attributes) []int {
 		if s == nil || a.Value == "" || attrs[:i].index(a.Name) >= 0 {
 			continue
 		}
-		found = append(found, s.present...)
-		found = append(found, s.exact[a.Value]...)
-		for _, n := range s.lengths {
-			if n > len(a.Value) {
-				break
-			}
-			found = append(found, s.prefix[a.Value[:n]]...)
-		}
+		found = s.find(found, a.Value)
 	}
 	if len(found) > 1 {
 		slices.Sort(found)

@@ -60,6 +60,8 @@ type Program struct {
 	Vars []Var
 
 	program cel.Program // nil for a lone variable
+	// costOf is nil if no request can make the expression too costly.
+	costOf func(length func(variable int) int) uint64
 }
 
 // Lone reports whether the expression is just Vars[0].
@@ -91,11 +93,15 @@ func Compile(source string, result Type, declared func(attribute string) Type) (
 	if got := checked.OutputType(); !got.IsExactType(celTypes[result]) {
 		return nil, errors.New(plainWords.Replace(fmt.Sprintf("it gives a %s, not a %s", got, celTypes[result])))
 	}
-	program, err := env.Program(checked, cel.EvalOptions(cel.OptOptimize))
+	p := &Program{Vars: vars}
+	options, err := p.limitCost(env, checked)
 	if err != nil {
 		return nil, err
 	}
-	return &Program{Vars: vars, program: program}, nil
+	if p.program, err = env.Program(checked, append(options, cel.EvalOptions(cel.OptOptimize))...); err != nil {
+		return nil, err
+	}
+	return p, nil
 }
 
 // loneVar spares most policies the cost of starting CEL.
@@ -134,6 +140,9 @@ func (p *Program) Eval(values []Value) (Value, error) {
 	if p.Lone() {
 		return values[0], values[0].Err
 	}
+	if p.costOf != nil && p.tooCostly(values) {
+		return Value{}, errTooCostly
+	}
 	a := activations.Get().(*activation)
 	for i, v := range values {
 		a.values = append(a.values, v.cel(p.Vars[i].Type))
@@ -149,6 +158,9 @@ func (p *Program) Eval(values []Value) (Value, error) {
 	}
 	if failure, ok := errors.AsType[evalError](err); ok {
 		return Value{}, failure
+	}
+	if stopped, ok := errors.AsType[interpreter.EvalCancelledError](err); ok && stopped.Cause == interpreter.CostLimitExceeded {
+		return Value{}, errTooCostly
 	}
 	// CEL's own messages quote values, which may be private.
 	return Value{}, evalError("a look-up or a conversion failed")
