@@ -66,17 +66,26 @@ func (s *service) keysInUse(ctx context.Context, tx pgx.Tx, t *account.Tenant) (
 	return plan, live, err
 }
 
-// roomForKey refuses one more live key past max_keys. The caller holds the tenant's lock.
-func (s *service) roomForKey(ctx context.Context, tx pgx.Tx, tenant string) error {
-	t, err := s.Tenant(ctx, tx, tenant)
+var (
+	// An expired key stays in every sidecar's copy until it is disabled.
+	allKeys   = rpc.Credentials{Table: "access_keys", Ended: "disabled", Name: "access keys", End: "disable"}
+	allTokens = rpc.Credentials{Table: "tokens", Ended: "revoked OR coalesce(expires_at <= $2, false)", Name: "tokens", End: "revoke"}
+)
+
+// roomForKey refuses one more live key past max_keys, or past a tenant's own allowance. The caller holds the tenant's lock.
+func (s *service) roomForKey(ctx context.Context, tx pgx.Tx, c rpc.Caller, id string) error {
+	t, err := s.Tenant(ctx, tx, c.Tenant)
 	if err != nil {
 		return err
 	}
 	plan, live, err := s.keysInUse(ctx, tx, t)
-	if err == nil && plan.MaxKeys > 0 && live >= plan.MaxKeys {
+	if err != nil {
+		return err
+	}
+	if plan.MaxKeys > 0 && live >= plan.MaxKeys {
 		return rpc.FieldError(codes.FailedPrecondition, "max_keys", "the plan %s allows %d access keys and %d are live: disable one, or change the plan", plan.Name, plan.MaxKeys, live)
 	}
-	return err
+	return allKeys.Room(ctx, tx, c, id, max(rpc.OwnAllowance, plan.MaxKeys), s.Now())
 }
 
 // keyCap shows max_keys among the effective limits.

@@ -57,8 +57,10 @@ func (s *service) settle(ctx context.Context, tx pgx.Tx, tenant, id string) (*qu
 	return s.getKey(ctx, tx, tenant, id)
 }
 
+type keyChange func(pgx.Tx, rpc.Caller, *quotaweirv1.AccessKey) error
+
 // changeKey lets change alter one key, while no other change to the tenant runs.
-func (s *service) changeKey(ctx context.Context, r rpc.TenantRequest, id string, change func(pgx.Tx, *quotaweirv1.AccessKey) error) (k *quotaweirv1.AccessKey, err error) {
+func (s *service) changeKey(ctx context.Context, r rpc.TenantRequest, id string, change keyChange) (k *quotaweirv1.AccessKey, err error) {
 	err = s.Guard.Tenant(ctx, rpc.Admin, r, func(tx pgx.Tx, c rpc.Caller) error {
 		if err := db.LockTenant(ctx, tx, c.Tenant); err != nil {
 			return err
@@ -70,7 +72,7 @@ func (s *service) changeKey(ctx context.Context, r rpc.TenantRequest, id string,
 		if err := republishKey(ctx, tx, c.Tenant, id); err != nil {
 			return err
 		}
-		if err := change(tx, k); err != nil {
+		if err := change(tx, c, k); err != nil {
 			return err
 		}
 		k, err = s.settle(ctx, tx, c.Tenant, id)
@@ -90,7 +92,7 @@ func (s *service) CreateKey(ctx context.Context, r *quotaweirv1.CreateKeyRequest
 		if err := db.LockTenant(ctx, tx, c.Tenant); err != nil {
 			return err
 		}
-		if err := s.roomForKey(ctx, tx, c.Tenant); err != nil {
+		if err := s.roomForKey(ctx, tx, c, k.Id); err != nil {
 			return err
 		}
 		_, err = tx.Exec(ctx, `INSERT INTO access_keys (tenant, id, name, hash, hint, origins, require_origin, services, expires_at, created_at)
@@ -126,8 +128,8 @@ func (s *service) ListKeys(ctx context.Context, r *quotaweirv1.ListKeysRequest) 
 }
 
 func (s *service) UpdateKey(ctx context.Context, r *quotaweirv1.UpdateKeyRequest) (*quotaweirv1.AccessKey, error) {
-	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, k *quotaweirv1.AccessKey) error {
-		wasLive := s.live(k)
+	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, c rpc.Caller, k *quotaweirv1.AccessKey) error {
+		wasLive, wasDisabled := s.live(k), k.Disabled
 		if err := rpc.Apply(k, r.Changes, r.UpdateMask, "name", "origins", "require_origin", "services", "expires_at", "disabled"); err != nil {
 			return err
 		}
@@ -136,8 +138,8 @@ func (s *service) UpdateKey(ctx context.Context, r *quotaweirv1.UpdateKeyRequest
 				return err
 			}
 		}
-		if !wasLive && s.live(k) {
-			if err := s.roomForKey(ctx, tx, k.Tenant); err != nil {
+		if revived, enabled := !wasLive && s.live(k), wasDisabled && !k.Disabled; revived || enabled {
+			if err := s.roomForKey(ctx, tx, c, k.Id); err != nil {
 				return err
 			}
 		}
@@ -146,7 +148,7 @@ func (s *service) UpdateKey(ctx context.Context, r *quotaweirv1.UpdateKeyRequest
 }
 
 func (s *service) DisableKey(ctx context.Context, r *quotaweirv1.DisableKeyRequest) (*quotaweirv1.AccessKey, error) {
-	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, k *quotaweirv1.AccessKey) error {
+	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, _ rpc.Caller, k *quotaweirv1.AccessKey) error {
 		k.Disabled = true
 		return saveKey(ctx, tx, k)
 	})
@@ -169,7 +171,7 @@ var errNotLive = rpc.FieldError(codes.FailedPrecondition, "id", "the key is disa
 
 func (s *service) RotateKey(ctx context.Context, r *quotaweirv1.RotateKeyRequest) (*quotaweirv1.AccessKey, error) {
 	secret := newSecret(keyPrefix)
-	k, err := s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, k *quotaweirv1.AccessKey) error {
+	k, err := s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, _ rpc.Caller, k *quotaweirv1.AccessKey) error {
 		graceEnds, err := s.graceEnd(r.Grace)
 		if err != nil {
 			return err
@@ -188,7 +190,7 @@ func (s *service) RotateKey(ctx context.Context, r *quotaweirv1.RotateKeyRequest
 }
 
 func (s *service) SetDefaultKey(ctx context.Context, r *quotaweirv1.SetDefaultKeyRequest) (*quotaweirv1.AccessKey, error) {
-	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, k *quotaweirv1.AccessKey) error {
+	return s.changeKey(ctx, r, r.Id, func(tx pgx.Tx, _ rpc.Caller, k *quotaweirv1.AccessKey) error {
 		if !s.live(k) {
 			return errNotLive
 		}

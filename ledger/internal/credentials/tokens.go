@@ -49,6 +49,9 @@ func (s *service) CreateToken(ctx context.Context, r *quotaweirv1.CreateTokenReq
 		if err := cmp.Or(err, rpc.Text("name", r.Name), checkScopes(r.Scopes)); err != nil {
 			return err
 		}
+		if err := allTokens.Room(ctx, tx, c, "", rpc.OwnAllowance, s.Now()); err != nil {
+			return err
+		}
 		secret := newSecret(rpc.TokenPrefix)
 		t, err = s.scanToken(tx.QueryRow(ctx, `INSERT INTO tokens (id, tenant, name, hash, hint, scopes, expires_at, created_at)
 			VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING `+tokenColumns,

@@ -18,6 +18,8 @@ import (
 
 const keyColumns = `tenant, id, public_key, revoked, created_at`
 
+var signingKeys = rpc.Credentials{Table: "signing_keys", Ended: "revoked", Name: "signing keys", End: "revoke"}
+
 func scanKey(row pgx.Row) (*quotaweirv1.SigningKey, error) {
 	var (
 		k       quotaweirv1.SigningKey
@@ -37,6 +39,9 @@ func (s *service) CreateSigningKey(ctx context.Context, r *quotaweirv1.CreateSig
 		public := event.Base64(r.GetPublicKey())
 		if len(public) != ed25519.PublicKeySize {
 			return rpc.Invalid("public_key", "must be the %d bytes of an Ed25519 public key, in base64", ed25519.PublicKeySize)
+		}
+		if err := signingKeys.Room(ctx, tx, c, r.GetKeyId(), rpc.OwnAllowance, s.Now()); err != nil {
+			return err
 		}
 		key, err = scanKey(tx.QueryRow(ctx, `INSERT INTO signing_keys AS k (tenant, id, public_key, created_at) VALUES ($1, $2, $3, $4)
 			ON CONFLICT (tenant, id) DO UPDATE SET revoked = false WHERE k.public_key = $3 AND NOT k.revoked
