@@ -44,7 +44,7 @@ secrets:
   keySalt: {}
 
 tls:
-  secretName: "" # a kubernetes.io/tls Secret, for both ports
+  secretName: "" # a kubernetes.io/tls Secret, for every port
   requireClientCertificate: false # verified against that Secret's ca.crt
 
 # At a stop: withdraw readiness, serve for drainSeconds, then finish open calls within timeoutSeconds.
@@ -150,6 +150,13 @@ ledger:
   replicaCount: 1
   postgresURL: {} # {name: SECRET, key: KEY}, as are the other empty maps here
   domain: "" # whose plans and prices apply, if the policy has several
+  # A Service of its own for `--public`: only the console and tenants' routes. Expose no other.
+  public:
+    enabled: false
+    port: 8082
+    type: ClusterIP
+    annotations: {}
+    from: [] # with networkPolicy.enabled, the peers that may call it; default: anyone
   webhook: # where alerts go
     url: ""
     secret: {}

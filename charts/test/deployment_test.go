@@ -127,6 +127,14 @@ func TestAKeyFromTheLedgerWorksOnTheServer(t *testing.T) {
 	_, key := ledger.want(200, "POST", "/v1/tenants/shop/keys", strings.NewReader(`{"name": "first"}`), admin...)
 	check := `{"domain": "projects", "attributes": {"access_key": ` + regexp.MustCompile(`"secret": *(".*?")`).FindStringSubmatch(key)[1] + `}}`
 
+	exposed := get[corev1.Service](t, r, "Service/quotaweir-public").Spec.Ports
+	if own := get[corev1.Service](t, r, "Service/quotaweir-ledger").Spec.Ports; len(exposed) != 1 || len(own) != 2 {
+		t.Errorf("the public Service has the ports %v, and the ledger's %v", exposed, own)
+	}
+	public := visitor{t: t, url: "http://" + launch.Addr(ledgerPod.port(exposed[0].TargetPort.StrVal))}
+	public.want(200, "GET", "/v1/tenants/shop", nil, admin...)
+	public.want(404, "POST", "/v1/check", strings.NewReader(check), admin...)
+
 	server := visitor{t: t, url: serverPod.url()}
 	server.want(401, "POST", "/v1/check", strings.NewReader(check))
 	testenv.Eventually(t, "the key to reach the server", func() bool {

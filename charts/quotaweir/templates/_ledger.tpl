@@ -28,7 +28,15 @@
 {{- end }}
 {{- end }}
 
+{{/* The brackets are for an upgrade with --reuse-values from a release that had no ledger.public. */}}
+{{- define "quotaweir.hasPublic" -}}
+{{ if (.Values.ledger.public).enabled }}true{{ end }}
+{{- end }}
+
 {{- define "quotaweir.ledgerEnv" -}}
+{{- if include "quotaweir.hasPublic" . }}
+- {name: QUOTAWEIR_PUBLIC, value: ":8082"}
+{{- end }}
 {{- with .Values.ledger.archive.s3AccessKey }}
 - name: QUOTAWEIR_S3_ACCESS_KEY
   valueFrom: {secretKeyRef: {name: {{ quote .name }}, key: {{ quote .key }}}}

@@ -35,6 +35,9 @@ spec:
           ports:
             - {name: grpc, containerPort: 8081}
             - {name: http, containerPort: 8080}
+            {{- if and (eq $component "ledger") (include "quotaweir.hasPublic" $) }}
+            - {name: public, containerPort: 8082}
+            {{- end }}
           startupProbe:
             httpGet: {path: /healthz, port: http, scheme: {{ $scheme }}}
             periodSeconds: 1

@@ -34,5 +34,6 @@ ledger:
   enabled: true
   postgresURL: {name: postgres, key: url}
   domain: projects
+  public: {enabled: true, type: LoadBalancer, port: 443, annotations: {example.com/owner: platform}}
   retention: {eventDays: 7, rollupMonths: 12}
   archive: {location: /archive/events}
