@@ -79,7 +79,7 @@ func (s *site) handle(pattern string, admit func(*request) error, next http.Hand
 
 // listener returns the site as a listener, which asks for client certificates unless it is public.
 func (s *site) listener(name, addr string) *listener {
-	headerBytes, conns, clientAuth := maxHeaderBytes, max(s.opts.MaxInFlight, DefaultMaxInFlight), tls.VerifyClientCertIfGiven
+	headerBytes, conns, clientAuth := maxHeaderBytes, max(s.opts.MaxInFlight, publicConnections), tls.VerifyClientCertIfGiven
 	if s.public {
 		headerBytes, conns, clientAuth = publicHeaderBytes, publicConnections, tls.NoClientCert
 	}

@@ -143,3 +143,23 @@ func TestMutualTLSRotates(t *testing.T) {
 	caller{server, &bob}.expect(s, true)
 	caller{server, &ann}.expect(s, false)
 }
+
+func TestThePublicListenerAsksForNoCertificate(t *testing.T) {
+	server, ann := newIdentity(t), newIdentity(t)
+	s := startServing(t, shopFile(t), "--public=127.0.0.1:0",
+		"--tls-cert="+server.certFile, "--tls-key="+server.keyFile, "--tls-client-ca="+ann.certFile)
+	config := &tls.Config{RootCAs: x509.NewCertPool(), GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		t.Error("it asked for a certificate, for which a browser would open a dialog")
+		return new(tls.Certificate), nil
+	}}
+	config.RootCAs.AppendCertsFromPEM([]byte(server.cert))
+	for _, h2 := range []bool{false, true} {
+		client := &http.Client{Transport: &http.Transport{TLSClientConfig: config.Clone(), ForceAttemptHTTP2: h2}}
+		for path, want := range map[string]int{"/console/": 200, "/v1/usage": 501, "/metrics": 404, "/readyz": 404, "/v1/meter/quota": 404} {
+			if status, _, _ := fetch(t, client, "https://"+s.logged("serving", 1).Get("public").Str+path); status != want {
+				t.Errorf("%s gave %d, want %d", path, status, want)
+			}
+		}
+		client.CloseIdleConnections()
+	}
+}

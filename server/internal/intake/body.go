@@ -163,7 +163,7 @@ func (b *Body) fill(ctx context.Context, s source) error {
 		}
 		if have == room {
 			if room = s.length; room < 0 {
-				room = min(2*have, s.limit+1)
+				room = min(2*have, s.limit+1, max(2*b.claim.budget.half, have+1))
 			}
 			if err := b.claim.grow(ctx, room, s.patience); err != nil {
 				return err

@@ -28,6 +28,7 @@ const (
 
 var (
 	errFull = fmt.Errorf("%w: too many large bodies are in hand (--body-budget); nothing was charged", ratelimit.ErrOverloaded)
+	errNeverFits = fmt.Errorf("%w: the body is larger than all of --body-budget; nothing was charged", ratelimit.ErrOverloaded)
 	errSlow = fmt.Errorf("%w: the body came too slowly while others waited; nothing was charged", ratelimit.ErrOverloaded)
 )
 
@@ -45,7 +46,7 @@ type Budget struct {
 	refused       atomic.Int64
 }
 
-// NewBudget returns a budget of so many bytes. A body larger than its half is let in alone.
+// NewBudget returns a budget of so many bytes. A body larger than its half is let in alone, and one larger than the whole is refused.
 func NewBudget(bytes int) *Budget { return &Budget{half: bytes / 2, arriving: map[*claim]struct{}{}} }
 
 // InHand returns the bytes that are taken.
@@ -77,6 +78,9 @@ type waiter struct {
 // grow waits until the claim has size bytes. After an error, free it.
 func (c *claim) grow(ctx context.Context, size int, patience time.Duration) error {
 	b := c.budget
+	if size > 2*b.half {
+		return errNeverFits
+	}
 	w := b.enqueue(c, size)
 	giveUp := time.After(patience)
 	for {

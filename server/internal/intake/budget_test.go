@@ -65,6 +65,9 @@ func TestAFullBudgetMakesLargeBodiesWait(t *testing.T) {
 		if _, err := b.read(t.Context(), whole(mib)); !errors.Is(err, errFull) || b.Refused() != 1 {
 			t.Errorf("got %v and %d refused, want no room", err, b.Refused())
 		}
+		if _, err := b.read(t.Context(), whole(8*mib+1)); !errors.Is(err, errNeverFits) {
+			t.Errorf("a body larger than the budget: %v", err)
+		}
 		time.AfterFunc(Patience/2, first.Free)
 		go func() { _, _ = b.read(t.Context(), whole(4*mib)) }()
 		synctest.Wait()
