@@ -41,6 +41,7 @@ type site struct {
 
 	maxInFlight int64
 	inFlight    atomic.Int64
+	arrivals    arrivals
 }
 
 func (s *Server) newSite(public bool) *site {
@@ -55,7 +56,10 @@ func (s *Server) newSite(public bool) *site {
 func (s *site) handle(pattern string, admit func(*request) error, next http.Handler) {
 	serve := func(w http.ResponseWriter, r *http.Request) (err error) {
 		if err := s.door.enter(&s.inFlight, s.maxInFlight); err != nil {
-			return err
+			if !s.arrivals.cutSlowest() {
+				return err
+			}
+			s.inFlight.Add(1)
 		}
 		defer s.inFlight.Add(-1)
 		defer s.door.recover(r.Pattern, &err)

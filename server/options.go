@@ -61,11 +61,6 @@ type Options struct {
 	// which spreads them over new replicas.
 	MaxConnectionAge time.Duration
 
-	// Ready has checks beside [ratelimit.Engine.Ready]. While one gives an error, every probe of
-	// readiness fails and /readyz names it. They are asked often, and must not wait for anything.
-	// An outage of the store is no cause: every replica would leave service at once.
-	Ready []func() error
-
 	// Drain is how long the server goes on serving after it has withdrawn readiness.
 	Drain time.Duration
 	// ShutdownTimeout is how long calls then get to finish.

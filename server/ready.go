@@ -20,11 +20,6 @@ func (s *Server) ready() error {
 	if s.draining.Load() {
 		return errDraining
 	}
-	for _, check := range s.opts.Ready {
-		if err := check(); err != nil {
-			return err
-		}
-	}
 	return s.opts.Engine.Ready()
 }
 

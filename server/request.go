@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -23,11 +24,15 @@ import (
 // linger is how long net/http may go on reading a refused body, to keep its connection.
 const linger = time.Second
 
+// errSlowBody is no 400, at which a sender would give its request up.
+var errSlowBody = status.Error(codes.Unavailable, "the body came too slowly; nothing was charged")
+
 // request is one HTTP request on its way in, and stands in for its body. It reads
 // nothing until asked, and by then knows its method, its caller and its bound.
 type request struct {
 	site *site
 	http *http.Request
+	w    http.ResponseWriter
 
 	limit int
 	// method is the gRPC method that it has been admitted to, as caller.
@@ -51,7 +56,7 @@ func requestOf(ctx context.Context) *request {
 // intercept puts a request in place of each body.
 func (s *site) intercept(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, original *http.Request) {
-		r := &request{site: s, http: original, limit: bound.Message}
+		r := &request{site: s, http: original, w: w, limit: bound.Message}
 		defer func() {
 			if r.body.Free(); original.ContentLength != 0 && (!r.loaded || r.refusal != nil) {
 				_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(linger)) // it has closed already
@@ -101,13 +106,19 @@ func (r *request) load() {
 	if r.loaded || r.refusal != nil {
 		return
 	}
+	if r.loaded = true; r.http.ContentLength == 0 {
+		return
+	}
+	defer r.site.arrivals.add(r.w)()
 	var err error
-	r.loaded = true
 	r.body, err = r.site.bodies.ReadRequest(r.http, r.limit)
 	r.unread = r.body.Bytes
-	if errors.Is(err, ratelimit.ErrOverloaded) {
+	switch {
+	case errors.Is(err, ratelimit.ErrOverloaded):
 		r.refusal = &runtime.HTTPStatusError{HTTPStatus: http.StatusServiceUnavailable, Err: rpcerr.From(err)}
-	} else if err != nil {
+	case errors.Is(err, os.ErrDeadlineExceeded), errors.Is(err, context.Canceled):
+		r.refusal = errSlowBody
+	case err != nil:
 		r.refusal = status.Error(codes.InvalidArgument, err.Error())
 	}
 }

@@ -61,6 +61,19 @@ func TestUnfinishedBodiesShareABudgetAndKeepNobodyOut(t *testing.T) {
 	r.do(check, `{"cost": 1}`+string(spaces)).has()
 }
 
+func TestAStalledSmallBodyGivesUpItsPlace(t *testing.T) {
+	r := start(t, setup{options: server.Options{MaxInFlight: 1}})
+	stalled := dial(t, r.HTTPAddr())
+	fmt.Fprint(stalled, "POST /v1/check HTTP/1.1\r\nHost: x\r\nContent-Length: 100\r\nExpect: 100-continue\r\n\r\n")
+	if _, err := stalled.Read(make([]byte, 100)); err != nil {
+		t.Fatal(err)
+	}
+	testenv.Eventually(t, "another request to be served", func() bool { return r.do(check, `{"cost": 1}`).status == http.StatusOK })
+	if answer, _ := io.ReadAll(stalled); !bytes.Contains(answer, []byte("503")) || !bytes.Contains(answer, []byte("too slowly")) {
+		t.Errorf("the stalled one got %q", answer)
+	}
+}
+
 func TestLongHeadersAreRefused(t *testing.T) {
 	r := start(t, setup{options: server.Options{Public: "127.0.0.1:0"}})
 	for addr, most := range map[string]int{r.HTTPAddr(): 64 << 10, r.PublicAddr(): 32 << 10} {
