@@ -8,8 +8,8 @@ import { apiAt, cells, confirm, eventually, expectRows, figure, open, press, roo
 
 execFileSync("go", ["build", "-o", scratch, "./examples/demo-full"], { cwd: root });
 const { match } = await start(join(scratch, "demo-full"), ["-quiet", "-for", "15m"],
-  /Console: +(\S+)\nAdmin token: +(\S+)\nTenant token: +(\S+)\nEnvoy: +(\S+)\n/);
-const [, url, adminToken, tenantToken, envoy] = match;
+  /Console: +(\S+)\nAdmin token: +(\S+)\nTenant token: +(\S+)\nEnvoy: +(\S+)\n.*\nFor tenants: +(\S+)\n/);
+const [, url, adminToken, tenantToken, envoy, publicURL] = match;
 const api = apiAt(url, adminToken);
 const id = "render-farm";
 const tenantURL = `${url}#tenant?id=${id}`;
@@ -127,6 +127,23 @@ test("keys are created, edited, rotated and disabled", async (t) => {
   await page.getByRole("dialog").getByLabel("Services").fill("search");
   await confirm(page, "Save");
   await gets(second, 403);
+});
+
+test("the public listener's console offers nothing that it cannot serve", async (t) => {
+  for (const [token, views] of [[adminToken, ["Tenants", "Alerts"]], [tenantToken, ["Usage", "Alerts"]]]) {
+    const page = await open(t, `${publicURL}#live`, token);
+    await settled(page, "public");
+    assert.deepEqual(await page.locator("nav a").allTextContents(), views);
+    for (const view of [`tenant?id=${id}`, "alerts"]) {
+      await page.goto(`${publicURL}#${view}`);
+      await page.getByRole("article", { name: /upgrade_tier/ }).waitFor();
+      await settled(page, "public");
+      assert.deepEqual(await page.getByRole("alert").allTextContents(), []);
+      assert.equal(await page.getByRole("button", { name: "Move to" }).count(), 0);
+    }
+  }
+  const page = await open(t, publicURL, "wrong");
+  assert.match(await page.getByRole("alert").textContent(), /token is unknown/);
 });
 
 test("an alert is acknowledged, and a suggestion moves the tenant to its plan", async (t) => {

@@ -50,8 +50,9 @@ func run(lifetime time.Duration, quiet bool) error {
 		}
 	}
 
-	fmt.Printf("Console:       %s/console/\nAdmin token:   %s\nTenant token:  %s\nEnvoy:         %s\nAccess key:    %s\n\n",
-		s.quotaweir.URL, s.adminToken, tenants[0].token, s.envoy.URL, tenants[0].key)
+	fmt.Printf("Console:       %s/console/\nAdmin token:   %s\nTenant token:  %s\nEnvoy:         %s\n",
+		s.quotaweir.URL, s.adminToken, tenants[0].token, s.envoy.URL)
+	fmt.Printf("Access key:    %s\nFor tenants:   http://%s/console/\n\n", tenants[0].key, s.public)
 	fmt.Printf("The last two secrets are those of the tenant %s. Stop with Ctrl-C; it stops by itself after %v.\n", tenants[0].id, lifetime)
 	if !quiet {
 		err = s.keepVisiting(ctx, tenants, firstRound)

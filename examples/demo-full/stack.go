@@ -27,6 +27,7 @@ type stack struct {
 	adminToken string
 	vendorKey  ed25519.PrivateKey // signs licences
 	quotaweir  *launch.Quotaweir
+	public     string // the address of its public listener
 	envoy      *launch.Envoy
 	stops      []func()
 }
@@ -62,7 +63,12 @@ func (s *stack) start() error {
 	s.stops = append(s.stops, postgres.Remove)
 
 	s.adminToken = rand.Text()
-	s.quotaweir, err = launch.StartQuotaweir([]string{"QUOTAWEIR_ADMIN_TOKEN=" + s.adminToken},
+	port, err := launch.FreePort()
+	if err != nil {
+		return err
+	}
+	s.public = launch.Addr(port)
+	s.quotaweir, err = launch.StartQuotaweir([]string{"QUOTAWEIR_ADMIN_TOKEN=" + s.adminToken, "QUOTAWEIR_PUBLIC=" + s.public},
 		"--policy", filepath.Join(root, "examples", "demo-full", "platform.yaml"), "--redis", "redis://"+redisAddr,
 		"--store-timeout", "10s", "--postgres", postgres.URL("postgres", "postgres"), "--license-key", licenceKey)
 	if err != nil {
