@@ -93,11 +93,17 @@ type Op struct {
 	// Once is written, with the levels, if the op is applied. While it lives,
 	// an op with the same Once.Key changes nothing and is [Replayed].
 	Once *Record
+	// OnceShards, if not empty, lets the copies of an op differ in Once.Key.Shard:
+	// the name alone then makes a repeat. It lists other shards in which a copy
+	// that had no OnceShards may have left its Once. A store may ignore it.
+	OnceShards []uint16
 	// Put is written if the op is applied.
 	Put *Record
 	// Take makes the op depend on a record from an earlier Put, and uses that
 	// record up. If it is missing or already taken, the op is [Gone].
 	Take *Key
+	// Leave, if not empty, is all that needs to stay readable of the record that Take uses up. A store may keep the whole.
+	Leave []byte
 }
 
 // Outcome says what became of an op.

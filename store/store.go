@@ -49,6 +49,8 @@ var (
 	ErrUncertain = errors.New("the store may have made the change")
 	// ErrFull means that the store has no room for another counter or record.
 	ErrFull = errors.New("the store is full")
+	// ErrMisconfigured means that a setting keeps the store from ever working. It is no outage.
+	ErrMisconfigured = errors.New("the store is misconfigured")
 	// ErrOverloaded means that this process had no room for the op, though the store is well.
 	ErrOverloaded = errors.New("overloaded")
 )

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Lints the Redis scripts. A file that starts with #! is a script; the others share its
+# Lints the Redis scripts. A file that no other includes is a script; the others share its
 # locals, so they are checked where it includes them, as the store sends it.
 set -euo pipefail
 
@@ -20,7 +20,7 @@ join() {
 rm -rf "$out"
 mkdir -p "$out"
 for file in "$dir"/*.lua; do
-  if [[ $(head -c 2 "$file") == '#!' ]]; then
+  if ! grep -qE -- "--include $(basename "$file" .lua)( |$)" "$dir"/*.lua; then
     join "$file" >"$out/${file##*/}"
   fi
 done

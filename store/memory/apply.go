@@ -45,6 +45,11 @@ func (s *Store) Apply(ctx context.Context, op *store.Op) (store.Result, error) {
 	if err := counter.CheckOp(op); err != nil {
 		return store.Result{}, err
 	}
+	if op.Once != nil && len(op.OnceShards) > 0 {
+		byName, once := *op, *op.Once
+		once.Key.Shard = store.ShardOf(once.Key.Name)
+		byName.Once, op = &once, &byName
+	}
 	for {
 		result, err := s.apply(op)
 		if err == nil {
@@ -104,6 +109,8 @@ func (p *step) run(charges []target, recs *records) (store.Result, error) {
 	for i, t := range charges {
 		c := &p.op.Charges[i]
 		if t.entry != nil {
+			// After the clock has stepped back, a bucket drains from here on, whatever becomes of this op.
+			t.entry.At = min(t.entry.At, p.now.Store)
 			result.Levels[i] = t.entry.Level(c, p.now)
 		}
 		if c.Mode != store.Optional && !c.Fits(result.Levels[i].Used) {

@@ -92,7 +92,9 @@ func (p *step) charge(t target, c *store.Charge, before store.Level) {
 
 func (p *step) writeRecords(recs *records, levels []store.Level) {
 	if t := recs[take]; t.stripe != nil {
-		t.entry.record.taken = true
+		if t.entry.record.taken = true; len(p.op.Leave) > 0 {
+			t.entry.record.value = cloneValue(p.op.Leave)
+		}
 		t.entry.Expires = min(t.entry.Expires, (p.now.Store+store.TakenTTL.Microseconds())/counter.Second)
 		t.stripe.renewed(t.entry)
 	}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	goredis "github.com/redis/go-redis/v9"
 )
 
 // adminTimeout bounds one step of work that no decision waits for.
@@ -62,6 +64,19 @@ func (n *node) ready(ctx context.Context) error {
 		return &retry{error: errClosed}
 	}
 	return n.breaker.err()
+}
+
+// ask runs a script that returns a list of strings on n, whatever its breaker says.
+func (n *node) ask(ctx context.Context, client *goredis.Client, v *invocation) ([]string, error) {
+	invoke(ctx, client, v)
+	return n.strings(v)
+}
+
+func (n *node) strings(v *invocation) ([]string, error) {
+	if _, err := n.verdict(v); err != nil {
+		return nil, certain(err)
+	}
+	return v.strings()
 }
 
 func (v *invocation) strings() ([]string, error) {

@@ -16,11 +16,19 @@ type call struct {
 	ctx   context.Context
 	op    *store.Op
 	shard uint16
-	start time.Duration
+	start time.Duration // when it joined the queue
+
+	mixed bool // it may have keys of several shards
+	// owed and begun keep it from being shed: it is part of an op that cannot be refused, or of one that is under way.
+	owed, begun bool
+	// On a full Redis a call that insists makes its keys all the same, and one that needs room fails though it makes none.
+	insists, needsRoom bool
+	timeless           bool // it reads no clock
 
 	get     *store.Key
 	deletes []store.Key
 	notes   []store.Row
+	marks   []mark
 
 	// These are for the parts of an op that spans shards.
 	claim    *store.Record
@@ -38,20 +46,40 @@ type call struct {
 	done    chan struct{}
 }
 
+const (
+	leastRetries = 3
+	retryAfter   = 2 * time.Millisecond
+)
+
 var (
 	callPool = sync.Pool{New: func() any { return &call{done: make(chan struct{}, 1)} }}
 	noOp     = new(store.Op)
 )
 
 func (s *Store) newCall(ctx context.Context, op *store.Op, shard uint16) *call {
-	return &call{ctx: ctx, op: op, shard: shard, start: s.now(), done: make(chan struct{}, 1)}
+	return &call{ctx: ctx, op: op, shard: shard, owed: true, done: make(chan struct{}, 1)}
 }
 
 // steps is about how much of a batch c takes.
-func (c *call) steps() int { return 1 + len(c.op.Charges) + len(c.notes) + len(c.deletes) }
+func (c *call) steps() int {
+	return 1 + len(c.op.Charges) + len(c.notes) + len(c.deletes) + len(c.marks)
+}
 
-// Apply implements [store.Store]. It returns within the store's timeout, and
-// not sooner because ctx ends: by then the op may be in flight.
+// sheddable reports whether c may be turned away under overload. A check that
+// is turned away is denied, which loses nothing. A report would be usage lost.
+func (c *call) sheddable() bool { return !c.owed && !c.begun }
+
+func refusable(op *store.Op) bool {
+	for i := range op.Charges {
+		if held(&op.Charges[i]) {
+			return true
+		}
+	}
+	return op.Put != nil
+}
+
+// Apply implements [store.Store]. Once op is queued, it does not return sooner
+// because ctx ends: by then the op may be in flight.
 func (s *Store) Apply(ctx context.Context, op *store.Op) (store.Result, error) {
 	if err := ctx.Err(); err != nil {
 		return store.Result{}, err
@@ -63,16 +91,23 @@ func (s *Store) Apply(ctx context.Context, op *store.Op) (store.Result, error) {
 	switch {
 	case keys == 0:
 		return store.Result{Outcome: store.Applied, Levels: []store.Level{}}, nil
-	case spans && s.endpoint.mode == modeCluster:
+	case roams(op):
+		return s.applyOnce(ctx, op)
+	case spans && s.sharded():
 		return s.span(ctx, op)
 	}
 	c, _ := callPool.Get().(*call)
-	c.ctx, c.op, c.shard, c.start = ctx, op, shard, s.now()
-	s.launch(c, c.start, true)
+	c.ctx, c.op, c.shard, c.mixed, c.owed = ctx, op, shard, spans, !refusable(op)
+	if n := s.launch(c); n != nil {
+		n.start(true)
+	}
 	err := s.await(c)
 	result := c.result
 	*c = call{done: c.done}
 	callPool.Put(c)
+	if err != nil && spans && errors.Is(err, errSharded) {
+		return s.span(ctx, op)
+	}
 	return result, err
 }
 
@@ -94,19 +129,23 @@ func placeOf(op *store.Op) (shard uint16, keys int, spans bool) {
 	return shard, keys, spans
 }
 
-func (s *Store) launch(c *call, now time.Duration, willWait bool) {
+// launch queues c. It returns c's node if the caller has become its sender.
+func (s *Store) launch(c *call) *node {
 	n, err := s.topology.route(c.shard)
 	if err != nil {
 		c.err = err
 		c.done <- struct{}{}
-		return
 	}
-	n.submit(c, now, willWait)
+	if err != nil || !n.submit(c) {
+		return nil
+	}
+	return n
 }
 
-// await waits for c's answer, and tries again while that is safe and there is time.
+// await waits for c's answer, and tries again while that is safe, for half of the timeout.
 func (s *Store) await(c *call) error {
-	for {
+	var spent time.Duration
+	for tries := 0; ; tries++ {
 		if <-c.done; c.err == nil {
 			return nil
 		}
@@ -117,29 +156,45 @@ func (s *Store) await(c *call) error {
 			}
 			return c.err
 		}
+		if tries == 0 {
+			spent = s.now() + s.timeout/2
+		}
 		n, err := s.topology.follow(again, c.shard)
-		now := s.now()
-		if c.err = err; err == nil && s.stale(c, now) {
+		// A MOVED, an ASK and a full Redis may each take a try, however slow the queue is.
+		if c.err = err; err == nil && tries >= leastRetries && s.now() > spent {
 			c.err = again.error
 			s.report(c.err)
 		}
 		if c.err != nil {
 			return c.err
 		}
-		c.alone, c.asking = true, again.asking
-		n.submit(c, now, true)
+		if c.alone, c.asking, c.begun = true, again.asking, true; n.submit(c) {
+			n.start(true)
+		}
 	}
 }
 
-// run sends calls side by side. Its error is uncertain if any of theirs is.
-func (s *Store) run(calls ...*call) (err error) {
-	now := s.now()
-	for i, c := range calls {
-		s.launch(c, now, i == len(calls)-1)
+// run sends calls side by side: those for one node share a round trip. Its error is uncertain if any of theirs is.
+func (s *Store) run(calls ...*call) error {
+	var idle []*node
+	for _, c := range calls {
+		if n := s.launch(c); n != nil {
+			idle = append(idle, n)
+		}
+	}
+	for i, n := range idle {
+		n.start(i == len(idle)-1)
 	}
 	for _, c := range calls {
-		if failed := s.await(c); failed != nil && !errors.Is(err, store.ErrUncertain) {
-			err = failed
+		c.err = s.await(c)
+	}
+	return failure(calls)
+}
+
+func failure(calls []*call) (err error) {
+	for _, c := range calls {
+		if c.err != nil && !errors.Is(err, store.ErrUncertain) {
+			err = c.err
 		}
 	}
 	return err
@@ -158,7 +213,7 @@ func (s *Store) Get(ctx context.Context, key store.Key) ([]byte, error) {
 
 // Delete implements [store.Store]. It also removes a value that is unreadable.
 func (s *Store) Delete(ctx context.Context, keys ...store.Key) error {
-	byShard := map[uint16][]store.Key{}
+	byShard, mixed := map[uint16][]store.Key{}, !s.sharded()
 	for _, key := range keys {
 		if err := counter.CheckKey(key); err != nil {
 			return err
@@ -170,17 +225,16 @@ func (s *Store) Delete(ctx context.Context, keys ...store.Key) error {
 	for shard, keys := range byShard {
 		for chunk := range slices.Chunk(keys, maxSteps) {
 			c := s.newCall(ctx, noOp, shard)
-			c.deletes = chunk
+			c.deletes, c.mixed = chunk, mixed
 			calls = append(calls, c)
 		}
 	}
 	return s.runInTurn(calls)
 }
 
-// runInTurn gives each call the whole timeout, and lets decisions in between.
+// runInTurn lets decisions in between the calls.
 func (s *Store) runInTurn(calls []*call) error {
 	for i, c := range calls {
-		c.start = s.now()
 		if err := s.run(c); err != nil && i > 0 {
 			return uncertain(err)
 		} else if err != nil {

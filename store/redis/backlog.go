@@ -38,7 +38,7 @@ func (s *Store) Note(ctx context.Context, rows ...store.Row) error {
 	return s.runInTurn(calls)
 }
 
-// Drain implements [store.Backlog]. A cluster has a backlog in each shard; if
+// Drain implements [store.Backlog]. A sharded Redis has a backlog in each shard; if
 // some cannot be reached, the other shards' batches come with the error.
 func (s *Store) Drain(ctx context.Context) ([]store.Batch, error) {
 	var batches []store.Batch
@@ -72,9 +72,15 @@ func (s *Store) seal(ctx context.Context, n *node, shards []uint16) (map[uint16]
 		return nil, err
 	}
 	pipe := n.admin.Pipeline()
-	found := make([]*goredis.IntCmd, len(shards))
+	found := make([][]*goredis.IntCmd, len(shards))
+	keysEach := 2
+	if s.reach() == reachProxied {
+		keysEach = 1 // all that twemproxy takes
+	}
 	for i, shard := range shards {
-		found[i] = pipe.Exists(ctx, s.backlogKeys(shard)...)
+		for keys := range slices.Chunk(s.backlogKeys(shard), keysEach) {
+			found[i] = append(found[i], pipe.Exists(ctx, keys...))
+		}
 	}
 	if _, err := pipe.Exec(ctx); err != nil && errorCode(err) == "" {
 		s.topology.suspect()
@@ -82,7 +88,7 @@ func (s *Store) seal(ctx context.Context, n *node, shards []uint16) (map[uint16]
 	}
 	runs := map[uint16]*invocation{}
 	for i, shard := range shards {
-		if found[i].Err() != nil || found[i].Val() > 0 {
+		if slices.ContainsFunc(found[i], func(c *goredis.IntCmd) bool { return c.Err() != nil || c.Val() > 0 }) {
 			runs[shard] = newInvocation(sealScript(), s.backlogKeys(shard), "0")
 		}
 	}

@@ -12,9 +12,8 @@ const (
 	// tripAfter is how many round trips in a row must fail to open a breaker.
 	tripAfter  = 3
 	probeEvery = 100 * time.Millisecond
-
-	// probeScript fails wherever the decision script would, but for a full Redis, which refuses at once anyway.
-	probeScript = "#!lua flags=allow-oom\nreturn 1"
+	// A setting is mended by hand, and finding out again is costly.
+	probeSettingsEvery = time.Second
 )
 
 // breaker spares callers the wait for a node that does not answer. Only a
@@ -23,7 +22,6 @@ type breaker struct {
 	failures atomic.Int32
 	open     atomic.Pointer[error]
 	tripped  chan struct{}
-	checked  atomic.Bool // whether maxmemory-policy has been looked at
 }
 
 func (b *breaker) err() error {
@@ -58,37 +56,90 @@ func waiting(cause error) *error {
 	return &err
 }
 
-// heal probes the node whenever its breaker is open.
-func (n *node) heal(ctx context.Context) {
+// tend inspects the node while its breaker is closed, and probes it while that is open.
+func (n *node) tend(ctx context.Context) {
+	defer n.store.judge(n.addr, false, nil) // The faults of a node go with it.
+	ticker := time.NewTicker(inspectEvery)
+	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-n.breaker.tripped:
-		}
-		for {
-			if sleep(ctx, probeEvery) != nil {
-				return
-			}
-			err := n.probe(ctx)
-			if err == nil {
-				break
-			}
-			if ctx.Err() == nil {
-				n.breaker.open.Store(waiting(err))
-				n.store.report(err)
-				n.store.topology.suspect()
+			n.heal(ctx)
+		case <-ticker.C:
+			if n.proven.Load() && n.inspect(ctx) && n.store.endpoint.mode == modeSingle {
+				n.proven.Store(false) // What lies behind the address may have changed.
+				n.greet(ctx)
 			}
 		}
-		n.breaker.failures.Store(0)
-		n.breaker.open.Store(nil)
-		n.store.recovered(n.addr)
 	}
 }
 
-// probe tries the node, and leaves a connection ready. It has longer than a
-// decision, so that a slow handshake can finish.
+func (n *node) heal(ctx context.Context) {
+	for {
+		pause := probeEvery
+		if n.store.Misconfigured() != nil {
+			pause = probeSettingsEvery
+		}
+		if sleep(ctx, pause) != nil {
+			return
+		}
+		err := n.probe(ctx)
+		if err == nil {
+			break
+		}
+		if ctx.Err() == nil {
+			n.breaker.open.Store(waiting(err))
+			n.store.report(err)
+			n.store.topology.suspect()
+		}
+	}
+	n.breaker.failures.Store(0)
+	n.breaker.open.Store(nil)
+	n.store.judge(n.addr, true, nil)
+	n.store.noteProven()
+	n.store.recovered(n.addr)
+}
+
+// greet probes a node whose breaker is closed, and opens that if it fails.
+func (n *node) greet(ctx context.Context) {
+	if err := n.probe(ctx); err == nil {
+		n.store.noteProven()
+	} else if ctx.Err() == nil {
+		n.store.report(err)
+		n.trip(err)
+	}
+}
+
+// probe finds out whether decisions can go to the node.
 func (n *node) probe(ctx context.Context) error {
+	s := n.store
+	err := n.try(ctx)
+	// A proxy that is known needs no survey, and one dead server behind it must not keep us from the others.
+	known := n.proven.Load() && s.sharded() && s.Misconfigured() == nil
+	if err == nil && s.endpoint.mode == modeSingle && s.reach() != reachCluster && !known {
+		limited, cancel := context.WithTimeout(ctx, adminTimeout)
+		_, err = n.survey(limited)
+		cancel()
+	}
+	if moved, ok := errors.AsType[*retry](err); ok && moved.to != "" {
+		s.topology.suspect()
+		return nil // It is alive, and is probed again once we know its shards.
+	}
+	if err != nil {
+		err = s.explain(ctx, n.addr, err)
+		s.judge(n.addr, n.proven.Load(), err)
+		return err
+	}
+	n.inspect(ctx)
+	n.proven.Store(true)
+	return nil
+}
+
+// try runs a script on the node, and leaves a connection ready. It has longer
+// than a decision, so that a slow handshake can finish.
+func (n *node) try(ctx context.Context) error {
 	e := n.store.endpoint
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
@@ -100,30 +151,9 @@ func (n *node) probe(ctx context.Context) error {
 		}
 		_ = conn.Close()
 	}
-	if err := n.client.Eval(ctx, probeScript, nil).Err(); err != nil {
-		return e.describe(n.addr, err)
-	}
-	if !n.breaker.checked.Swap(true) {
-		n.checkEviction(ctx)
-	}
-	return nil
-}
-
-// greet probes a new node, and opens its breaker if that fails.
-func (n *node) greet(ctx context.Context) {
-	if err := n.probe(ctx); err != nil && ctx.Err() == nil {
-		n.store.report(err)
-		n.trip(err)
-	}
-}
-
-// checkEviction asks INFO, since hosted services often hide CONFIG.
-func (n *node) checkEviction(ctx context.Context) {
-	info := n.admin.InfoMap(ctx, "memory")
-	if policy := info.Item("Memory", "maxmemory_policy"); policy != "" && policy != "noeviction" {
-		n.store.log.Warn("Redis can evict counters when it is full, which refills their quotas: set maxmemory-policy to noeviction",
-			"redis", n.addr, "maxmemory-policy", policy, "maxmemory", info.Item("Memory", "maxmemory"))
-	}
+	shards := append(n.sample(), 0)
+	_, err := n.ask(ctx, n.client, newInvocation(probeScript(), []string{n.store.probeKey(shards[0])}))
+	return err
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -64,10 +64,9 @@ func TestCluster(t *testing.T) {
 		}
 	})
 
-	t.Run("a plain URL says what is wrong", func(t *testing.T) {
-		op := opOf(windowOn(open(t, redis.Options{URL: c.URL()}), b, "w"))
-		if _, err := open(t, redis.Options{URL: a.URL()}).Apply(t.Context(), op); err == nil || !strings.Contains(err.Error(), "redis+cluster://") {
-			t.Errorf("error %v, want one that names the scheme", err)
+	t.Run("a plain URL of either node finds the cluster", func(t *testing.T) {
+		for _, node := range c.Primaries {
+			countsInEveryShard(t, node.URL())
 		}
 	})
 
@@ -84,9 +83,10 @@ func TestCluster(t *testing.T) {
 			t.Fatalf("error %v, want ErrUncertain", err)
 		}
 		b.Do("acl", "setuser", "default", "+set")
-		for _, want := range []store.Outcome{store.Applied, store.Replayed} {
-			if result := apply(t, s, op); result.Outcome != want || result.Levels[0].Used != 0 {
-				t.Fatalf("result %+v, want outcome %d on an empty counter", result, want)
+		op.Charges[0].Amount, op.Charges[1].Amount = 7*one, 7*one // The first copy's amounts stand.
+		for range 2 {
+			if result := apply(t, s, op); result.Outcome != store.Replayed || result.Levels[0].Used != 0 {
+				t.Fatalf("result %+v, want the first copy's, on an empty counter", result)
 			}
 		}
 		wantUsed(t, s, limited, one)
@@ -103,24 +103,27 @@ func TestCluster(t *testing.T) {
 			prefix  = freshPrefix()
 			other   = open(t, redis.Options{URL: c.URL(), Prefix: prefix, Clock: func() time.Time { return now.Add(2 * time.Second) }})
 			bucket  = store.Charge{Key: keyOn(other, a, "bucket"), Kind: store.Bucket, Amount: 5 * one, Ceiling: 99 * one, Rate: one, Per: time.Second}
-			spent   = windowOn(other, b, "spent")
-			batches = make(chan time.Time, 3)
+			shared  = windowOn(other, b, "shared")
+			batches int
+			mu      sync.Mutex
 		)
-		spent.Ceiling = 0
-		batches <- now
-		batches <- now
+		shared.Ceiling = 50 * one
+		filling := shared
+		filling.Amount = shared.Ceiling
 		s := open(t, redis.Options{URL: c.URL(), Prefix: prefix, Clock: func() time.Time {
-			select {
-			case at := <-batches:
-				return at
-			default:
-				if _, err := other.Apply(t.Context(), opOf(bucket)); err != nil {
+			mu.Lock()
+			defer mu.Unlock()
+			// The look has a batch for each node, and the bucket, which has less room, is held next.
+			if batches++; batches < 4 {
+				return now
+			} else if batches == 4 {
+				if _, err := other.Apply(t.Context(), opOf(bucket, filling)); err != nil {
 					t.Error(err)
 				}
-				return now.Add(2 * time.Second)
 			}
+			return now.Add(2 * time.Second)
 		}})
-		if result := apply(t, s, opOf(bucket, spent)); result.Outcome != store.Refused {
+		if result := apply(t, s, opOf(bucket, shared)); result.Outcome != store.Refused {
 			t.Fatalf("result %+v, want a refusal", result)
 		}
 		wantUsed(t, other, bucket, 5*one)

@@ -22,8 +22,17 @@ const (
 	stepTake
 	stepPut
 	stepOnce
+	stepFind
+	stepDrop
+	stepTrim
 	stepClaim
 	stepRelease
+)
+
+// The script's own modes, after store.Mode's.
+const (
+	modeAlways = store.Regardless + 1 + iota // a change that stands though its op is not applied
+	modeInsist                               // of an empty note: the op goes through on a full Redis
 )
 
 // Each step says whether its op ends with it, and how.
@@ -115,6 +124,17 @@ func (e *encoder) encode(backlogShard uint16, simulated int64) {
 // call packs one op. Its Once or claim comes last, to store the readings before it.
 func (e *encoder) call(c *call) {
 	op := c.op
+	if e.features&withFull != 0 {
+		// A settlement frees more room than it takes.
+		if c.insists || op.Take != nil {
+			e.step(step{kind: stepNote, mode: modeInsist})
+		} else if c.needsRoom {
+			e.step(step{kind: stepNote})
+		}
+	}
+	for _, m := range c.marks {
+		e.mark(m)
+	}
 	for i := range op.Charges {
 		var idle int64
 		if c.idle != nil {
@@ -132,14 +152,13 @@ func (e *encoder) call(c *call) {
 		e.record(stepGet, *c.get, 0, nil)
 	}
 	if op.Take != nil {
-		e.record(stepTake, *op.Take, 0, nil)
+		e.record(stepTake, *op.Take, 0, op.Leave)
 	}
 	if r := op.Put; r != nil {
 		e.record(stepPut, r.Key, r.TTL, r.Value)
 	}
 	if r := op.Once; r != nil {
-		memo := appendUint(append(slices.Clip(c.readings), tagRecord), int64(len(r.Value)), 4)
-		e.record(stepOnce, r.Key, r.TTL, append(memo, r.Value...))
+		e.record(stepOnce, r.Key, r.TTL, appendMemo(slices.Clip(c.readings), r.Value))
 	}
 	if r := c.claim; r != nil {
 		kind := uint8(stepClaim)
@@ -148,6 +167,11 @@ func (e *encoder) call(c *call) {
 		}
 		e.features |= withClaims
 		e.step(step{kind: kind, key: e.key(spaceClaim, store.Key{Shard: c.shard, Name: r.Key.Name}), span: counter.Micros(r.TTL)})
+		var fingerprint []byte
+		if r.Value != nil {
+			fingerprint = appendMemo(nil, r.Value)
+		}
+		e.steps = appendText(e.steps, fingerprint)
 	}
 	e.steps[e.last+endOffset] = endCommit
 	if op.DryRun {
@@ -196,7 +220,17 @@ func (e *encoder) charge(c *store.Charge, now time.Time, idle int64) {
 func (e *encoder) record(kind uint8, key store.Key, ttl time.Duration, payload []byte) {
 	e.features |= withRecords
 	e.step(step{kind: kind, key: e.key(spaceCaller, key), span: counter.Micros(ttl)})
-	e.steps = append(appendUint(e.steps, int64(len(payload)), 4), payload...)
+	e.steps = appendText(e.steps, payload)
+}
+
+func (e *encoder) mark(m mark) {
+	body := appendMemo(nil, m.memo)
+	if m.kind != stepOnce {
+		body = body[:min(len(body), memoAt+pointerSize+nonceSize)] // enough to know it by
+	}
+	e.features |= withRecords
+	e.step(step{kind: m.kind, key: e.key(m.space, m.key), span: counter.Micros(m.ttl)})
+	e.steps = appendText(e.steps, body)
 }
 
 func (e *encoder) step(s step) {

@@ -5,8 +5,10 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -37,6 +39,7 @@ type endpoint struct {
 	password func() string
 	secure   bool
 	tls      *tls.Config
+	roots    atomic.Pointer[x509.CertPool] // ca_file, as it was last readable
 	query    url.Values
 }
 
@@ -54,14 +57,8 @@ func (e *endpoint) setTLS(base *tls.Config) error {
 	if name != "" {
 		e.tls.ServerName = name
 	}
-	if ca != "" {
-		pem, err := textfile.Read(ca)
-		if err != nil {
-			return fmt.Errorf("ca_file: %w", err)
-		}
-		if e.tls.RootCAs = x509.NewCertPool(); !e.tls.RootCAs.AppendCertsFromPEM(pem) {
-			return fmt.Errorf("ca_file: %s holds no PEM certificate", ca)
-		}
+	if err := e.readRoots(); err != nil {
+		return err
 	}
 	if cert+key == "" {
 		return nil
@@ -78,6 +75,36 @@ func (e *endpoint) setTLS(base *tls.Config) error {
 	return err
 }
 
+func (e *endpoint) readRoots() error {
+	ca := e.query.Get("ca_file")
+	if ca == "" {
+		return nil
+	}
+	pem, err := textfile.Read(ca)
+	if err != nil {
+		return fmt.Errorf("ca_file: %w", err)
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return fmt.Errorf("ca_file: %s holds no PEM certificate", ca)
+	}
+	e.roots.Store(roots)
+	return nil
+}
+
+// tlsFor returns the config of one connection, with the authorities that ca_file has now.
+func (e *endpoint) tlsFor(addr string) *tls.Config {
+	config := e.tls.Clone()
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(addr) // A socket has no name, and TLS then says so.
+	}
+	_ = e.readRoots() // While the file is being replaced, the last authorities stand.
+	if roots := e.roots.Load(); roots != nil {
+		config.RootCAs = roots
+	}
+	return config
+}
+
 func (e *endpoint) secret() string {
 	if e.password == nil {
 		return ""
@@ -86,28 +113,30 @@ func (e *endpoint) secret() string {
 }
 
 // client returns a client for a primary. It never retries, and takes its deadlines from the context.
-func (e *endpoint) client(addr string) *goredis.Client {
-	o := e.options(addr)
+func (e *endpoint) client(addr string, patience time.Duration) *goredis.Client {
+	o := e.options(addr, patience)
 	o.DB = e.db
 	o.CredentialsProvider = func() (string, string) { return e.user, e.secret() }
-	return goredis.NewClient(o)
+	client := goredis.NewClient(o)
+	client.AddHook(oldHandshake{})
+	return client
 }
 
 // seed returns a client for a host that tells us where the primaries are.
 func (e *endpoint) seed(addr string) *goredis.Client {
-	if e.mode == modeCluster {
-		return e.client(addr)
+	if e.mode != modeSentinel {
+		return e.client(addr, 0)
 	}
-	o := e.options(addr)
+	o := e.options(addr, 0)
 	o.Username, o.Password = e.query.Get("sentinel_username"), e.query.Get("sentinel_password")
 	return goredis.NewClient(o)
 }
 
-func (e *endpoint) options(addr string) *goredis.Options {
+func (e *endpoint) options(addr string, patience time.Duration) *goredis.Options {
 	return &goredis.Options{
-		Network:   e.network,
-		Addr:      addr,
-		TLSConfig: e.tls,
+		Network: e.network,
+		Addr:    addr,
+		Dialer:  e.dialer(patience),
 
 		Protocol:                 2,
 		DisableIdentity:          true,

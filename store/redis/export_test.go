@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"fmt"
+	"net"
 	"time"
 
 	"github.com/quotaweir/quotaweir/store"
@@ -30,6 +31,14 @@ func (s *Store) AgeQueue(d time.Duration) {
 	}
 }
 
+// DialPatiently connects as a node does for its decisions.
+func DialPatiently(ctx context.Context, addr string, patience time.Duration) (net.Conn, error) {
+	return new(endpoint).dialer(patience)(ctx, "tcp", addr)
+}
+
+// Sharded reports whether the store keeps each script call to one shard.
+func (s *Store) Sharded() bool { return s.sharded() }
+
 // SlotOf returns a shard's cluster slot.
 func SlotOf(shard uint16) int { return slots()[shard] }
 
@@ -42,6 +51,7 @@ func (s *Store) ApplyTogether(ctx context.Context, ops ...*store.Op) ([]store.Re
 	calls := make([]*call, len(ops))
 	for i, op := range ops {
 		calls[i] = s.newCall(ctx, op, 0)
+		calls[i].start = s.now()
 	}
 	n.mu.Lock()
 	n.queue = append(n.queue, calls...)

@@ -81,7 +81,10 @@ func TestRestart(t *testing.T) {
 
 func TestDemotedPrimaryBehindTheSameAddress(t *testing.T) {
 	t.Parallel()
-	old, next := testenv.StartRedis(t), testenv.StartRedis(t)
+	survivesDemotion(t, testenv.StartRedis(t), testenv.StartRedis(t))
+}
+
+func survivesDemotion(t *testing.T, old, next *testenv.Redis) {
 	next.Follow(old)
 	p := startProxy(t, old.Addr)
 	s := open(t, redis.Options{URL: "redis://" + p.addr})
@@ -174,25 +177,6 @@ func TestHungRedis(t *testing.T) {
 	if most := 2 + 2*int(time.Since(l.began)/(10*time.Second)); log.lines() > most || !strings.Contains(log.String(), "Redis failed") {
 		t.Errorf("the log, which should have at most %d lines:\n%s", most, log)
 	}
-}
-
-func TestFullRedis(t *testing.T) {
-	t.Parallel()
-	r := testenv.StartRedis(t)
-	s := open(t, redis.Options{URL: r.URL()})
-	l := startLoad(t, s)
-
-	r.Do("config", "set", "maxmemory", 1)
-	l.awaitFailures(50)
-	if _, err := s.Apply(t.Context(), opOf(window("w"))); !errors.Is(err, store.ErrFull) || errors.Is(err, store.ErrUncertain) {
-		t.Errorf("error %v, want a certain ErrFull", err)
-	}
-	if batches, err := s.Drain(t.Context()); err != nil || len(batches) != 1 {
-		t.Errorf("draining, which frees memory, gave %v, %v", batches, err)
-	}
-	r.Do("config", "set", "maxmemory", 0)
-	l.verify(false)
-	wantUsed(t, s, window("w"), 0)
 }
 
 func TestRedisDownAtStart(t *testing.T) {

@@ -34,6 +34,8 @@ const (
 	holderSize = 9
 	leaseSize  = 7 + holderSize
 	rowSize    = 21
+
+	recordHeaderSize = 6
 )
 
 // After the shard, one byte keeps the callers' names apart from ours.

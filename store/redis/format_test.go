@@ -203,7 +203,7 @@ func TestKeysExpireOnlyOnceTheyAreEmpty(t *testing.T) {
 	op.Charges[0].TTL = time.Minute // A second write keeps the expiry, or for the bucket doubles it.
 	apply(t, s, op)
 
-	keys, err := r.Client().Keys(t.Context(), "*").Result()
+	keys, err := r.Client().Keys(t.Context(), "qw:{???}:*").Result()
 	if must(t, err); len(keys) != 5 {
 		t.Fatalf("keys %q, want 5", keys)
 	}
@@ -220,7 +220,7 @@ func TestKeysExpireOnlyOnceTheyAreEmpty(t *testing.T) {
 	for i := range op.Charges {
 		op.Charges[i].Amount = -amount.Max
 	}
-	if apply(t, s, op); r.Do("dbsize") != "1" {
-		t.Errorf("%s keys are left after refunds, want only the record", r.Do("dbsize"))
+	if apply(t, s, op); r.Do("dbsize") != "2" {
+		t.Errorf("%s keys are left after refunds, want only the record and the marker", r.Do("dbsize"))
 	}
 }

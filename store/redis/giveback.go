@@ -10,12 +10,13 @@ import (
 	"github.com/quotaweir/quotaweir/store/internal/counter"
 )
 
-// refuse gives back what the first round charged, after a refusal or the error cause.
-func (p *span) refuse(holds []part, cause error) (store.Result, error) {
+// refuse ends an op that was refused, or failed with cause. It gives back what the
+// parts in holds charged. Those in unsent have yet to charge what is due regardless.
+func (p *span) refuse(holds, unsent []part, cause error) (store.Result, error) {
 	var back []part
 	kept := false
 	for _, h := range holds {
-		if h.err != nil {
+		if h.err != nil || h.result.Outcome == store.Gone {
 			continue
 		}
 		kept = kept || slices.ContainsFunc(h.op.Charges, func(c store.Charge) bool { return c.Mode == store.Regardless })
@@ -26,8 +27,7 @@ func (p *span) refuse(holds []part, cause error) (store.Result, error) {
 	undone := p.run(back)
 	for _, b := range back {
 		if b.err != nil && !errors.Is(b.err, store.ErrUncertain) {
-			// The op has run out of time, but the counter should not stay charged for that.
-			b.start = p.s.now()
+			// The counter should not stay charged for one failure.
 			go p.s.runLate(b.call)
 		}
 	}
@@ -40,12 +40,17 @@ func (p *span) refuse(holds []part, cause error) (store.Result, error) {
 	if cause != nil {
 		return fail(cause)
 	}
-	unread := p.split(func(c *store.Charge) bool { return !held(c) })
-	for _, q := range unread {
-		q.op.DryRun = true
-	}
-	if err := p.run(unread); err != nil {
+	due := p.split(func(c *store.Charge) bool {
+		return c.Mode == store.Regardless && slices.ContainsFunc(unsent, func(q part) bool { return q.shard == c.Key.Shard })
+	})
+	kept = kept || len(due) > 0
+	if err := p.run(due); err != nil && !errors.Is(err, store.ErrFull) {
 		return fail(err)
+	}
+	if !p.looked {
+		if err := p.read(p.split(unheld)); err != nil {
+			return fail(err)
+		}
 	}
 	return store.Result{Outcome: store.Refused, Levels: p.levels}, nil
 }
@@ -62,7 +67,7 @@ func (p *span) undo(h part) *call {
 		return nil
 	}
 	c := p.s.newCall(p.ctx, &store.Op{Now: p.op.Now}, h.shard)
-	c.start, c.claim, c.release = p.start, h.claim, true
+	c.claim, c.release, c.insists = h.claim, true, true
 	for i, charge := range h.op.Charges {
 		if charge.Mode != store.Required || charge.Amount == 0 {
 			continue

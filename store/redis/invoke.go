@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -46,6 +47,9 @@ func invoke(ctx context.Context, client *goredis.Client, all ...*invocation) {
 	for _, v := range all {
 		v.written, v.cmd = false, goredis.NewCmd(ctx, v.args...)
 	}
+	if len(all) == 0 {
+		return
+	}
 	if len(all) == 1 && !all[0].asking {
 		all[0].cmd.SetErr(client.Process(ctx, all[0].cmd))
 	} else {
@@ -80,13 +84,22 @@ func pipeline(ctx context.Context, client *goredis.Client, all []*invocation) {
 	}
 }
 
-// errorCode returns the first word of an error that Redis sent, or "".
+// wrappedCode finds a code that is not the first word: Redis 6.2 puts that of a
+// script's command after the script's line, and Redis Enterprise puts ERR first.
+var wrappedCode = regexp.MustCompile(`(?:: -?|^ERR )(OOM|NOROOM|READONLY|MISCONF|NOREPLICAS|WRONGTYPE|CROSSSLOT) `)
+
+// errorCode returns the code of an error that Redis sent, or "".
 func errorCode(err error) string {
 	reply, ok := errors.AsType[goredis.Error](err)
 	if !ok {
 		return ""
 	}
 	code, _, _ := strings.Cut(reply.Error(), " ")
+	if code == "ERR" || strings.HasPrefix(code, "@user_script") {
+		if found := wrappedCode.FindStringSubmatch(reply.Error()); found != nil {
+			return found[1]
+		}
+	}
 	return code
 }
 
@@ -129,15 +142,21 @@ func (n *node) verdict(v *invocation) (unwell bool, _ error) {
 	switch code := errorCode(cause); code {
 	case "":
 		return true, uncertain(err)
-	case "MOVED", "ASK", "CROSSSLOT":
+	case "MOVED", "ASK":
 		return false, n.redirect(code, cause, err)
+	case "CROSSSLOT":
+		if n.store.sharded() {
+			return false, fmt.Errorf("%w: %w", errSharded, err)
+		}
+		n.store.learn(reachSlotted)
+		return false, &retry{error: fmt.Errorf("%w: %w", errSharded, err)}
 	case "TRYAGAIN":
 		return false, &retry{error: err}
 	case "READONLY", "LOADING", "MASTERDOWN":
 		return true, &retry{error: err}
 	case "BUSY", "NOAUTH", "MISCONF", "NOREPLICAS":
 		return true, err
-	case "OOM":
+	case "OOM", "NOROOM":
 		return false, fmt.Errorf("%w: %w", store.ErrFull, err)
 	case "CLUSTERDOWN":
 		n.store.topology.suspect()
@@ -153,9 +172,10 @@ func (n *node) verdict(v *invocation) (unwell bool, _ error) {
 
 func (n *node) redirect(code string, cause, err error) error {
 	words := strings.Fields(cause.Error())
-	if n.store.endpoint.mode != modeCluster || code == "CROSSSLOT" || len(words) != 3 {
-		return fmt.Errorf("%w (a cluster needs a redis+cluster:// URL)", err)
+	if n.store.endpoint.mode == modeSentinel || len(words) != 3 {
+		return err
 	}
+	n.store.learn(reachCluster)
 	return &retry{error: err, to: announced(words[2], n.addr), asking: code == "ASK"}
 }
 

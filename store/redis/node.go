@@ -1,12 +1,17 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/quotaweir/quotaweir/store"
 )
 
 const (
@@ -14,15 +19,24 @@ const (
 	maxQueue = 1 << 15
 	// maxSteps bounds a batch, so that it holds Redis for about a millisecond.
 	maxSteps = 384
+
+	// These count timeouts. crowdedPatience is what Redis gets for a batch that
+	// left others waiting: it may share its CPUs with our load.
+	crowdedPatience = 5
+	longestWait     = 10
 )
 
 var (
-	errShed   = errors.New("too many decisions are waiting for Redis")
+	errShed   = fmt.Errorf("%w: too many decisions are waiting for Redis", store.ErrOverloaded)
+	errHung   = errors.New("the call before this one got no answer from Redis")
 	errClosed = errors.New("the Redis store is closed")
 )
 
 // node is one primary: its connections, its queue and its breaker. It has one
 // batch in flight, and ops that arrive meanwhile go together in the next.
+//
+// Waiting for a Redis that answers is our own overload, and never an outage: an op
+// then waits its turn or fails with [store.ErrOverloaded], and the breaker stays closed.
 type node struct {
 	store *Store
 	addr  string
@@ -33,10 +47,17 @@ type node struct {
 	wake     chan struct{}
 	maxQueue int
 
+	proven     atomic.Bool              // it has passed a probe
+	servers    atomic.Pointer[[]uint16] // from the last survey
+	inspecting sync.Mutex
+	hung       atomic.Bool  // the last batch timed out
+	fullUntil  atomic.Int64 // on the store's monotonic clock
+
 	mu      sync.Mutex
 	queue   []*call
 	sending bool
 	retired bool
+	behind  bool // the last batch left a call that had waited for a whole timeout
 
 	// These belong to whoever is sending.
 	batch       []*call
@@ -49,8 +70,8 @@ func (s *Store) newNode(addr string) *node {
 	n := &node{
 		store:    s,
 		addr:     addr,
-		client:   s.endpoint.client(addr),
-		admin:    s.endpoint.client(addr),
+		client:   s.endpoint.client(addr, min(s.timeout, connectTimeout)),
+		admin:    s.endpoint.client(addr, 0),
 		wake:     make(chan struct{}, 1),
 		maxQueue: maxQueue,
 		byShard:  map[uint16]*encoder{},
@@ -63,7 +84,7 @@ func (s *Store) newNode(addr string) *node {
 // serve sends while there is a queue, until the node is retired.
 func (n *node) serve() {
 	ctx, cancel := context.WithCancel(n.store.ctx)
-	n.store.workers.Go(func() { n.heal(ctx) })
+	n.store.workers.Go(func() { n.tend(ctx) })
 	for range n.wake {
 		for more := true; more; {
 			more = n.sendBatch()
@@ -83,35 +104,62 @@ func (n *node) retire() {
 	n.retired = true
 }
 
-// submit queues c, which is answered on c.done. If nothing is in flight and
-// the caller would only wait, it sends the batch itself, which saves two hand-overs.
-func (n *node) submit(c *call, now time.Duration, willWait bool) {
+// submit queues c, which is answered on c.done. It reports whether nothing was
+// in flight. The caller is then the sender, and must call [node.start].
+func (n *node) submit(c *call) (sender bool) {
+	c.start = n.store.now()
 	n.mu.Lock()
-	if c.err = n.refusal(now); c.err != nil {
-		n.mu.Unlock()
+	defer n.mu.Unlock()
+	if c.err = n.refusal(c); c.err != nil {
 		c.done <- struct{}{}
-		return
+		return false
 	}
 	n.queue = append(n.queue, c)
-	idle := !n.sending
-	n.sending = true
-	n.mu.Unlock()
+	sender, n.sending = !n.sending, true
+	return sender
+}
 
-	if idle && (!willWait || n.sendBatch()) {
+// start has the queue sent. A caller that would only wait sends the first batch itself, which saves two hand-overs.
+func (n *node) start(willWait bool) {
+	if !willWait || n.sendBatch() {
 		n.wake <- struct{}{}
 	}
 }
 
-func (n *node) refusal(now time.Duration) error {
+func (n *node) refusal(c *call) error {
 	if n.retired {
 		return &retry{error: errClosed}
 	}
 	if err := n.breaker.err(); err != nil {
 		return err
 	}
-	if len(n.queue) >= n.maxQueue || len(n.queue) >= maxSteps && n.store.stale(n.queue[0], now) {
-		n.store.stats.shed.Add(1)
-		return errShed
+	crammed := len(n.queue) >= n.maxQueue && !c.begun
+	switch {
+	case crammed && n.hung.Load():
+		return n.shed(errHung)
+	case crammed, n.behind && c.sheddable():
+		return n.shed(errShed)
+	}
+	return nil
+}
+
+func (n *node) shed(why error) error {
+	n.store.stats.shed.Add(1)
+	return why
+}
+
+// dropped returns why a queued call is not to be sent, if there is a reason.
+func (n *node) dropped(c *call, now time.Duration) error {
+	if err := cmp.Or(c.ctx.Err(), n.breaker.err()); err != nil {
+		return err
+	}
+	switch waited, timeout := now-c.start, n.store.timeout; {
+	case c.mixed && n.store.sharded():
+		return errSharded
+	case waited > timeout/2 && n.hung.Load():
+		return n.shed(errHung)
+	case waited/longestWait > timeout && c.sheddable():
+		return n.shed(errShed)
 	}
 	return nil
 }
@@ -120,15 +168,16 @@ func (n *node) refusal(now time.Duration) error {
 // more are waiting, the caller is still the sender.
 func (n *node) sendBatch() (more bool) {
 	n.mu.Lock()
-	// Calls that waited too long are only answered. If they took room in the
-	// batch, an overload would leave little of it for those that can be served.
-	size := 0
-	for now := n.store.now(); size < len(n.queue) && n.store.stale(n.queue[size], now); {
-		size++
-	}
+	// Calls that are dropped take no room in the batch, or an overload would leave little for the rest.
+	size, now := 0, n.store.now()
 	for steps := 0; size < len(n.queue) && steps < maxSteps; size++ {
-		steps += n.queue[size].steps()
+		c := n.queue[size]
+		if c.err = n.dropped(c, now); c.err == nil {
+			steps += c.steps()
+		}
 	}
+	crowded := size < len(n.queue)
+	n.behind = crowded && now-n.queue[size].start > n.store.timeout
 	n.batch = append(n.batch[:0], n.queue[:size]...)
 	if clear(n.queue[:size]); size == len(n.queue) {
 		n.queue = n.queue[:0]
@@ -137,7 +186,7 @@ func (n *node) sendBatch() (more bool) {
 	}
 	n.mu.Unlock()
 
-	n.send()
+	n.send(crowded)
 	for _, c := range n.batch {
 		c.done <- struct{}{}
 	}

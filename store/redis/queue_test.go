@@ -1,12 +1,15 @@
 package redis_test
 
 import (
+	"bufio"
 	"context"
 	"errors"
+	"io"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
@@ -63,7 +66,7 @@ func TestFullQueueShedsAtOnce(t *testing.T) {
 	stall(t, r, s, &wg)
 	for range 2000 {
 		wg.Go(func() {
-			if _, err := s.Apply(t.Context(), opOf(window("w"))); err != nil && !errors.Is(err, store.ErrUncertain) {
+			if _, err := s.Apply(t.Context(), opOf(window("w"))); errors.Is(err, store.ErrOverloaded) {
 				shed.Add(1)
 			}
 		})
@@ -85,15 +88,61 @@ func TestOpsThatWaitedTooLongAreNotSent(t *testing.T) {
 	var wg sync.WaitGroup
 	stall(t, r, s, &wg)
 	wg.Go(func() {
-		if _, err := s.Apply(t.Context(), opOf(window("w"))); err == nil || errors.Is(err, store.ErrUncertain) {
-			t.Errorf("error %v, want a certain one", err)
+		if _, err := s.Apply(t.Context(), opOf(window("w"))); !errors.Is(err, store.ErrOverloaded) || errors.Is(err, store.ErrUncertain) {
+			t.Errorf("error %v, want a certain ErrOverloaded", err)
 		}
 	})
 	testenv.Eventually(t, "the op to queue", func() bool { return s.Stats().Queued == 1 })
-	s.AgeQueue(patient / 2)
+	s.AgeQueue(11 * patient)
 	r.Resume()
 	wg.Wait()
 	wantUsed(t, s, window("w"), 0)
+}
+
+func TestASlowQueueTurnsChecksAwayAndKeepsReports(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	var wg sync.WaitGroup
+	stall(t, r, s, &wg)
+	report := window("reported")
+	report.Ceiling = amount.Unlimited
+	for range 300 {
+		wg.Go(func() {
+			if _, err := s.Apply(t.Context(), opOf(window("checked"))); !errors.Is(err, store.ErrOverloaded) {
+				t.Errorf("a check got %v, want ErrOverloaded", err)
+			}
+		})
+		wg.Go(func() {
+			if _, err := s.Apply(t.Context(), opOf(report)); err != nil {
+				t.Errorf("a report got %v", err)
+			}
+		})
+	}
+	testenv.Eventually(t, "the ops to queue", func() bool { return s.Stats().Queued == 600 })
+	s.AgeQueue(11 * patient)
+	r.Resume()
+	wg.Wait()
+	if stats := s.Stats(); stats.BreakerOpen || stats.LastError != "" {
+		t.Errorf("stats %+v, want no sign of an outage", stats)
+	}
+	wantUsed(t, s, window("checked"), 0)
+	wantUsed(t, s, report, 300*one)
+}
+
+func TestAReplyThatWeAreLateToReadIsNoTimeout(t *testing.T) {
+	t.Parallel()
+	conn, err := redis.DialPatiently(t.Context(), testenv.StartRedis(t).Addr, patient)
+	must(t, err)
+	defer conn.Close()
+	// As if this process had stood still between setting each deadline and using it.
+	must(t, conn.SetWriteDeadline(time.Now().Add(-time.Second)))
+	must(t, conn.SetReadDeadline(time.Now().Add(-time.Second)))
+	_, err = io.WriteString(conn, "PING\r\n")
+	must(t, err)
+	if reply, err := bufio.NewReader(conn).ReadString('\n'); reply != "+PONG\r\n" {
+		t.Errorf("read %q, %v", reply, err)
+	}
 }
 
 func TestCloseAnswersTheQueueAndRefusesTheRest(t *testing.T) {

@@ -1,5 +1,5 @@
-// Package redis is a [store.Store] on Redis 7.0 or later: one server, Sentinel
-// or Cluster.
+// Package redis is a [store.Store] on Redis 6.2 or later, or Valkey: one server,
+// Sentinel, Cluster, or one address over several shards.
 //
 // Ops that arrive while a script call is in flight go together in the next, so
 // a lone op waits for nothing and many share one round trip. Nothing is sent
@@ -16,6 +16,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quotaweir/quotaweir/store"
@@ -40,9 +41,9 @@ type Options struct {
 	// Its parameters are db, prefix, ca_file, cert_file, key_file, server_name,
 	// sentinel_username and sentinel_password.
 	URL string
-	// Timeout bounds an op's wait in the queue and its call together. An op that
-	// has spent half of it waiting fails unsent. Scans, tables and draining have
-	// five seconds a step, or Timeout if that is longer. 0 means [DefaultTimeout].
+	// Timeout is how long Redis has to answer a round trip. Time in our own queue
+	// does not count: too much of that gives [store.ErrOverloaded]. Scans, tables and
+	// draining have five seconds a step, or Timeout if that is longer. 0 means [DefaultTimeout].
 	Timeout time.Duration
 	// Prefix starts every key, and may hold no brace. It replaces the URL's.
 	// With neither, it is "qw:".
@@ -68,6 +69,10 @@ type Store struct {
 	log      *slog.Logger
 	stats    stats
 
+	reached   atomic.Int32 // a reach
+	settings  settings
+	inspector inspector
+
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
@@ -77,6 +82,7 @@ var _ store.Store = (*Store)(nil)
 
 // Open connects to Redis, and fails only on bad options. If Redis cannot be
 // reached within a few seconds, it logs why and keeps trying in the background.
+// If Redis refuses these settings, [Store.Misconfigured] says so.
 func Open(o Options) (*Store, error) {
 	e, err := parseURL(o.URL)
 	if err == nil {
@@ -89,12 +95,14 @@ func Open(o Options) (*Store, error) {
 		e.password = o.Password
 	}
 	s := &Store{
-		endpoint: e,
-		prefix:   cmp.Or(o.Prefix, e.query.Get("prefix"), defaultPrefix),
-		timeout:  cmp.Or(o.Timeout, DefaultTimeout),
-		clock:    o.Clock,
-		opened:   time.Now(),
-		log:      cmp.Or(o.Logger, slog.Default()),
+		endpoint:  e,
+		prefix:    cmp.Or(o.Prefix, e.query.Get("prefix"), defaultPrefix),
+		timeout:   cmp.Or(o.Timeout, DefaultTimeout),
+		clock:     o.Clock,
+		opened:    time.Now(),
+		log:       cmp.Or(o.Logger, slog.Default()),
+		settings:  settings{faults: map[string]error{}},
+		inspector: inspector{servers: map[uint16]sighting{}},
 	}
 	if strings.ContainsAny(s.prefix, "{}") {
 		return nil, errors.New("the Redis key prefix may not hold { or }")
@@ -106,14 +114,15 @@ func Open(o Options) (*Store, error) {
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	t := &topology{store: s, nodes: map[string]*node{}, doubt: make(chan struct{}, 1)}
 	s.topology = t
-	if e.mode == modeSingle {
-		t.refresh(s.ctx)
-		return s, nil
+	if e.mode == modeCluster {
+		s.reached.Store(int32(reachCluster))
 	}
 	for _, addr := range e.addrs {
 		t.seeds = append(t.seeds, e.seed(addr))
 	}
-	t.refresh(s.ctx)
+	if t.refresh(s.ctx); e.mode == modeSingle && s.reach() == reachCluster {
+		t.refresh(s.ctx) // The first has found that there are more nodes.
+	}
 	s.workers.Go(func() { t.watch(s.ctx) })
 	return s, nil
 }
@@ -129,14 +138,10 @@ func (s *Store) Close() error {
 // now is the monotonic time since Open.
 func (s *Store) now() time.Duration { return time.Since(s.opened) }
 
-// stale reports whether c has too little time left to be sent: a call that
-// times out may have charged, and costs its connection.
-func (s *Store) stale(c *call, now time.Duration) bool { return now-c.start > s.timeout/2 }
-
 // home returns the shard that stands for all that one script call can reach
-// along with shard: itself on a cluster, and 0 elsewhere. Each home has a backlog.
+// along with shard: itself if Redis is sharded, or else 0. Each home has a backlog.
 func (s *Store) home(shard uint16) uint16 {
-	if s.endpoint.mode == modeCluster {
+	if s.sharded() {
 		return shard
 	}
 	return 0

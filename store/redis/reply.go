@@ -2,7 +2,9 @@ package redis
 
 import (
 	"errors"
+	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -15,9 +17,13 @@ const (
 	wireGone = 3 + iota
 	wireReplayed
 	wireUnreadable
+	wireFull
 )
 
-var errGarbled = errors.New("the script's reply is garbled")
+var (
+	errGarbled = errors.New("the script's reply is garbled")
+	errNoRoom  = fmt.Errorf("%w: Redis is at its maxmemory, and the request needs a new key", store.ErrFull)
+)
 
 type replyReader struct {
 	reader
@@ -51,6 +57,8 @@ func (r *replyReader) result() (store.Result, error) {
 		return r.replayed(first)
 	case wireUnreadable:
 		return store.Result{}, errUnreadable
+	case wireFull:
+		return store.Result{}, errNoRoom
 	default:
 		r.rest = ""
 		return store.Result{}, uncertain(errGarbled)
@@ -90,7 +98,10 @@ func (r *replyReader) readings(result *store.Result) (first string, end int64) {
 		case tagRecord:
 			result.Memo = append([]byte{}, r.text(r.uint(4))...)
 		case tagOnce:
-			first = r.text(r.uint(4))
+			// An op may find the first answer, and pointers to it.
+			if body := r.text(r.uint(4)); first == "" || strings.HasPrefix(first[min(memoAt, len(first)):], pointerMark) {
+				first = body
+			}
 		default:
 			return first, tag
 		}

@@ -1,10 +1,12 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
+	"strconv"
 	"strings"
 	"time"
 
@@ -31,15 +33,15 @@ type scanner struct {
 func (s *Store) Scan(ctx context.Context, like store.Charge, now time.Time) iter.Seq2[store.Counter, error] {
 	return func(yield func(store.Counter, error) bool) {
 		sc := scanner{Store: s, like: like, now: now, seen: map[store.Key]bool{}}
-		homes, err := s.primaries()
+		servers, err := s.servers(ctx)
 		if err = errors.Join(err, counter.CheckCharge(&like, now)); err != nil {
 			yield(store.Counter{}, err)
 			return
 		}
-		for n := range homes {
-			for cursor, first := uint64(0), true; first || cursor != 0; first = false {
+		for _, shard := range servers {
+			for cursor, first := "0", true; first || cursor != "0"; first = false {
 				var found []store.Counter
-				if found, cursor, err = sc.page(ctx, n, cursor); err != nil {
+				if found, cursor, err = sc.page(ctx, shard, cursor); err != nil {
 					yield(store.Counter{}, err)
 					return
 				}
@@ -53,40 +55,85 @@ func (s *Store) Scan(ctx context.Context, like store.Charge, now time.Time) iter
 	}
 }
 
-func (sc *scanner) page(ctx context.Context, n *node, cursor uint64) ([]store.Counter, uint64, error) {
+// servers returns a shard of each server that has keys of ours.
+func (s *Store) servers(ctx context.Context) (shards []uint16, _ error) {
+	homes, err := s.primaries()
+	if err != nil {
+		return nil, err
+	}
+	for n := range homes {
+		if s.reach() == reachProxied {
+			ctx, cancel := s.adminContext(ctx)
+			defer cancel()
+			return n.survey(ctx)
+		}
+		shards = append(shards, homes[n][0])
+	}
+	return shards, nil
+}
+
+// list returns a page of names. A proxy passes on no SCAN, but takes a script to the server of its key.
+func (sc *scanner) list(ctx context.Context, n *node, shard uint16, cursor string) (keys []string, next string, err error) {
+	pattern := globEscaper.Replace(sc.prefix) + "{???}" + string(spaceCaller) + globEscaper.Replace(sc.like.Key.Name) + "*"
+	if sc.reach() >= reachSlotted {
+		from, _ := strconv.ParseUint(cursor, 10, 64) // written below
+		keys, to, err := n.admin.Scan(ctx, from, pattern, scanStep).Result()
+		if err != nil {
+			return nil, "", sc.endpoint.describe(n.addr, err)
+		}
+		return keys, strconv.FormatUint(to, 10), nil
+	}
+	page, err := n.ask(ctx, n.admin, newInvocation(scanScript(), []string{sc.ownKey(shard, markerName)}, cursor, pattern))
+	if err != nil || len(page) == 0 {
+		return nil, "", cmp.Or(err, errGarbled)
+	}
+	return page[1:], page[0], nil
+}
+
+func (sc *scanner) clocks(ctx context.Context, shard uint16) (counter.Clocks, error) {
+	if sc.clock != nil {
+		return counter.Clocks{Store: sc.clock().UnixMicro(), Caller: sc.now.UnixMicro()}, nil
+	}
+	reply, err := sc.eval(ctx, shard, newInvocation(timeScript(), []string{sc.ownKey(shard, markerName)}))
+	var seconds, micros int64
+	if _, garbled := fmt.Sscan(strings.Join(reply, " "), &seconds, &micros); garbled != nil {
+		return counter.Clocks{}, cmp.Or(certain(err), errGarbled)
+	}
+	return counter.Clocks{Store: seconds*counter.Second + micros, Caller: sc.now.UnixMicro()}, nil
+}
+
+func (sc *scanner) page(ctx context.Context, shard uint16, cursor string) ([]store.Counter, string, error) {
 	ctx, cancel := sc.adminContext(ctx)
 	defer cancel()
-	if err := n.ready(ctx); err != nil {
-		return nil, 0, err
+	n, err := sc.topology.route(shard)
+	if err == nil {
+		err = n.ready(ctx)
 	}
-	pattern := globEscaper.Replace(sc.prefix) + "{???}" + string(spaceCaller) + globEscaper.Replace(sc.like.Key.Name) + "*"
-	keys, cursor, err := n.admin.Scan(ctx, cursor, pattern, scanStep).Result()
 	if err != nil {
-		return nil, 0, sc.endpoint.describe(n.addr, err)
+		return nil, "", err
 	}
-	if len(keys) == 0 {
-		return nil, cursor, nil
+	keys, cursor, err := sc.list(ctx, n, shard, cursor)
+	if err != nil || len(keys) == 0 {
+		return nil, cursor, err
 	}
-
+	now, err := sc.clocks(ctx, shard)
+	if err != nil {
+		return nil, "", err
+	}
 	pipe := n.admin.Pipeline()
-	clock := pipe.Time(ctx)
 	values := make([]*goredis.StringCmd, len(keys))
 	for i, key := range keys {
 		values[i] = pipe.Get(ctx, key)
 	}
-	if _, _ = pipe.Exec(ctx); clock.Err() != nil {
-		return nil, 0, sc.endpoint.describe(n.addr, clock.Err())
-	}
-	now := counter.Clocks{Store: clock.Val().UnixMicro(), Caller: sc.now.UnixMicro()}
-	if sc.clock != nil {
-		now.Store = sc.clock().UnixMicro()
+	if _, err := pipe.Exec(ctx); err != nil && errorCode(err) == "" {
+		return nil, "", sc.endpoint.describe(n.addr, err)
 	}
 
 	var found []store.Counter
 	for i, name := range keys {
 		c, err := sc.open(ctx, name, values[i], now)
 		if err != nil {
-			return nil, 0, err
+			return nil, "", err
 		}
 		if c.Level.Used > 0 && !sc.seen[c.Key] {
 			sc.seen[c.Key] = true
@@ -104,7 +151,7 @@ func (sc *scanner) open(ctx context.Context, name string, get *goredis.StringCmd
 		return store.Counter{}, nil
 	}
 	if err != nil && errorCode(err) != "WRONGTYPE" {
-		if value, err = sc.read(ctx, key.Shard, name); value == "" {
+		if value, err = sc.read(ctx, key.Shard, []string{name}); value == "" {
 			return store.Counter{}, err
 		}
 	}

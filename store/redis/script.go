@@ -29,9 +29,10 @@ const (
 	withRecords
 	withClaims
 	withTallies
+	withFull
 )
 
-var featureNames = [...]string{"window", "rolling", "bucket", "slots", "records", "claims", "tallies"}
+var featureNames = [...]string{"window", "rolling", "bucket", "slots", "records", "claims", "tallies", "full"}
 
 var (
 	decisionScripts = func() (scripts [1 << len(featureNames)]func() *script) {
@@ -46,12 +47,18 @@ var (
 	publishScript = newScript("publish", 0)
 	changesScript = newScript("changes", 0)
 	getScript     = newScript("get", 0)
+	scanScript    = newScript("scan", 0)
+	timeScript    = newScript("time", 0)
+	probeScript   = newScript("probe", 0)
+	seesScript    = newScript("sees", 0)
+	inspectScript = newScript("inspect", 0)
 )
 
 // luaConstants are written into the scripts, so that Go and Lua cannot disagree.
 var luaConstants = map[string]any{
 	"MAX": amount.Max.Whole(), "MAX_LIFE": int64(counter.MaxLife.Seconds()),
 	"TAKEN_LIFE": int64(store.TakenTTL.Seconds()), "TABLE_HISTORY": tableHistory,
+	"MARKER_LIFE": int64(markerLife.Seconds()), "SCAN_STEP": scanStep,
 
 	"WINDOW": tagWindow, "ROLLING": tagRolling, "BUCKET": tagBucket, "SLOTS": tagSlots,
 	"RECORD": tagRecord, "TAKEN": tagTaken, "ONCE": tagOnce, "CLAIM": tagClaim, "ROW": tagRow, "LEVEL": tagLevel,
@@ -61,7 +68,8 @@ var luaConstants = map[string]any{
 	"BUCKET_VALUE": "'<BI5I5I6I3I7I7'", "BUCKET_SIZE": bucketSize,
 	"PART": "'<I6I6I3'", "PART_SIZE": partSize,
 	"LEASE_SIZE": leaseSize, "HOLDER_SIZE": holderSize,
-	"RECORD_HEADER": "'<BI5'", "RECORD_HEADER_SIZE": 6,
+	"RECORD_HEADER": "'<BI5'", "RECORD_HEADER_SIZE": recordHeaderSize,
+	"POINTER_MARK": `'\0` + pointerMark[1:] + `'`, "POINTER_SIZE": pointerSize, "MEMO_AT": memoAt,
 	"CLAIM_HEADER": "'<BI5I4'", "CLAIM_HEADER_SIZE": 10,
 	"ROW_VALUE": "'<Bi7I3i7I3'", "ROW_SIZE": rowSize,
 
@@ -69,10 +77,12 @@ var luaConstants = map[string]any{
 	"STEP_WINDOW": store.Window, "STEP_ROLLING": store.Rolling, "STEP_BUCKET": store.Bucket, "STEP_SLOTS": store.Slots,
 	"STEP_NOTE": stepNote, "STEP_GET": stepGet, "STEP_DELETE": stepDelete, "STEP_TAKE": stepTake,
 	"STEP_PUT": stepPut, "STEP_ONCE": stepOnce, "STEP_CLAIM": stepClaim, "STEP_RELEASE": stepRelease,
+	"STEP_FIND": stepFind, "STEP_DROP": stepDrop, "STEP_TRIM": stepTrim,
 	"END_NOT": endNot, "END_COMMIT": endCommit, "BUCKET_TERMS_SIZE": 5 * 8,
 
-	"OPTIONAL": store.Optional, "REGARDLESS": store.Regardless, "ALWAYS": store.Regardless + 1,
+	"REQUIRED": store.Required, "OPTIONAL": store.Optional, "REGARDLESS": store.Regardless, "ALWAYS": modeAlways, "INSIST": modeInsist,
 	"APPLIED": store.Applied, "REFUSED": store.Refused, "GONE": wireGone, "REPLAYED": wireReplayed, "UNREADABLE": wireUnreadable,
+	"FULL": wireFull,
 }
 
 func luaByte(b byte) string { return fmt.Sprintf(`'\%d'`, b) }

@@ -3,29 +3,37 @@ package redis
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
+
+	"github.com/quotaweir/quotaweir/store"
 )
 
-// send runs n.batch, and leaves each call's answer in it.
-func (n *node) send() {
+// stillFull is how long after a refused write a node is taken to be full. The
+// script for that is right for any Redis, only slower.
+const stillFull = 10 * time.Second
+
+// send runs n.batch, and leaves each call's answer in it. crowded says that it left others waiting.
+func (n *node) send(crowded bool) {
 	s := n.store
-	encoders, oldest := n.group()
+	encoders := n.group()
 	if len(encoders) == 0 {
 		return
 	}
 	var simulated int64
-	if s.clock != nil {
+	if s.clock != nil && slices.ContainsFunc(n.batch, func(c *call) bool { return !c.timeless }) {
 		simulated = max(s.clock().UnixMicro(), 1)
 	}
+	full := s.now() < time.Duration(n.fullUntil.Load())
 	n.invocations = n.invocations[:0]
 	for _, e := range encoders {
+		if full {
+			e.features |= withFull
+		}
 		e.encode(s.home(e.calls[0].shard), simulated)
 		n.invocations = append(n.invocations, &e.invocation)
 	}
-
-	ctx, cancel := context.WithDeadline(context.Background(), s.opened.Add(oldest+s.timeout))
-	invoke(ctx, n.client, n.invocations...)
-	cancel()
+	n.roundTrip(n.invocations, crowded)
 
 	var trouble error
 	for _, e := range encoders {
@@ -34,33 +42,45 @@ func (n *node) send() {
 		}
 		e.reset()
 	}
+	n.hung.Store(trouble != nil && timedOut(trouble))
 	n.observe(trouble)
 }
 
-// group sorts the calls that are still wanted into script runs: one, or on a
-// cluster one for each shard. It returns the start of the oldest.
-func (n *node) group() (encoders []*encoder, oldest time.Duration) {
-	s := n.store
-	now, open := s.now(), n.breaker.err()
-	oldest, encoders = now, n.encoders[:0]
+func (n *node) roundTrip(all []*invocation, crowded bool) {
+	patience, well := n.store.timeout, n.breaker.failures.Load() == 0
+	if crowded && well {
+		patience *= crowdedPatience
+	}
+	within := func(some []*invocation) {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		invoke(ctx, n.client, some...)
+	}
+	within(all)
+	// If the time was gone before anything was written to a node that was well, it may be we who were slow.
+	var unsent []*invocation
+	for _, v := range all {
+		if well && !v.written && timedOut(v.cmd.Err()) {
+			unsent = append(unsent, v)
+		}
+	}
+	if len(unsent) > 0 {
+		within(unsent)
+	}
+}
+
+// group sorts the calls that are still wanted into script runs: one, or if Redis is sharded one for each shard.
+func (n *node) group() (encoders []*encoder) {
+	s, sharded := n.store, n.store.sharded()
+	encoders = n.encoders[:0]
 	clear(n.byShard)
 	for _, c := range n.batch {
-		if c.err = c.ctx.Err(); c.err != nil {
+		if c.err != nil {
 			continue
 		}
-		if c.err = open; c.err != nil {
-			continue
-		}
-		if s.stale(c, now) {
-			s.stats.shed.Add(1)
-			c.err = errShed
-			continue
-		}
-		oldest = min(oldest, c.start)
-
 		var e *encoder
 		switch {
-		case s.endpoint.mode != modeCluster && len(encoders) > 0:
+		case !sharded && len(encoders) > 0:
 			e = encoders[0]
 		case !c.alone:
 			e = n.byShard[c.shard]
@@ -77,7 +97,7 @@ func (n *node) group() (encoders []*encoder, oldest time.Duration) {
 		}
 		e.calls = append(e.calls, c)
 	}
-	return encoders, oldest
+	return encoders
 }
 
 func (n *node) answer(e *encoder) (unwell bool, _ error) {
@@ -87,6 +107,10 @@ func (n *node) answer(e *encoder) (unwell bool, _ error) {
 		s.stats.ops.Add(uint64(len(e.calls)))
 	}
 	unwell, err := n.verdict(&e.invocation)
+	if errors.Is(err, store.ErrFull) && e.features&withFull == 0 {
+		n.fullUntil.Store(int64(s.now() + stillFull))
+		err = &retry{error: err}
+	}
 	if err != nil {
 		if _, again := errors.AsType[*retry](err); unwell || !again {
 			s.report(err)
@@ -99,7 +123,9 @@ func (n *node) answer(e *encoder) (unwell bool, _ error) {
 	reply, _ := e.cmd.Val().(string)
 	readReply(reply, e.calls)
 	for _, c := range e.calls {
-		if c.err != nil {
+		if errors.Is(c.err, store.ErrFull) {
+			s.report(c.err)
+		} else if c.err != nil {
 			c.err = s.blame(c)
 		}
 	}

@@ -1,21 +1,28 @@
 package redis
 
 import (
+	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
-	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/store"
 	"github.com/quotaweir/quotaweir/store/internal/counter"
 )
 
-// span is an op whose keys lie in several shards of a cluster. It runs in rounds:
+// span is an op whose keys lie in several shards of a sharded Redis. It runs in rounds:
 //
-//  1. hold: the charges that can refuse the op, given back if one does;
-//  2. finish: the other charges, and the tallies of the held ones;
-//  3. seal: Take, Put and Once, in that order.
+//  1. look: an op that does not fit ends here, and has charged nothing;
+//  2. hold the charges that can refuse it, in the shard with the least room;
+//  3. hold them in the other shards, and give all back if one refuses;
+//  4. finish: the other charges, the tallies of the held ones, and the records.
+//
+// A caller that races past its own limit is thus stopped in round 2, before it has
+// taken room from others.
 //
 // An op with Once or Take may be sent again, or twice at once. Each of its parts
 // then leaves a claim in its shard, so a copy skips what is done and does the rest.
@@ -23,8 +30,13 @@ type span struct {
 	s      *Store
 	ctx    context.Context
 	op     *store.Op
-	start  time.Duration
 	levels []store.Level
+	// beside goes with the last round, and may fail.
+	beside []*call
+
+	whole  bool // the op lies in one shard after all
+	looked bool
+	begun  bool // a round has been sent
 }
 
 // part is a span's work in one shard and round.
@@ -33,49 +45,79 @@ type part struct {
 	index []int // of each charge in the whole op
 }
 
+func (s *Store) newSpan(ctx context.Context, op *store.Op) *span {
+	_, _, spans := placeOf(op)
+	return &span{s: s, ctx: ctx, op: op, levels: make([]store.Level, len(op.Charges)), whole: !spans}
+}
+
 func (s *Store) span(ctx context.Context, op *store.Op) (store.Result, error) {
-	p := &span{s: s, ctx: ctx, op: op, start: s.now(), levels: make([]store.Level, len(op.Charges))}
-	if op.DryRun || op.Once != nil || op.Take != nil {
-		if result, err := p.look(); err != nil || op.DryRun || result.Outcome == store.Replayed || result.Outcome == store.Gone {
-			return result, err
+	if op.Once != nil {
+		return s.applyOnce(ctx, op)
+	}
+	p, seen := s.newSpan(ctx, op), store.Result{Outcome: store.Applied}
+	if op.DryRun || op.Take != nil || len(p.split(held)) > 1 {
+		var err error
+		if seen, err = p.look(); err != nil || op.DryRun {
+			return seen, err
 		}
 	}
-	if err := ctx.Err(); err != nil {
+	return p.carryOut(seen)
+}
+
+// carryOut takes the rounds after the look, which found seen.
+func (p *span) carryOut(seen store.Result) (store.Result, error) {
+	if seen.Outcome == store.Replayed || seen.Outcome == store.Gone {
+		return seen, nil
+	}
+	if err := p.ctx.Err(); err != nil {
 		return store.Result{}, err
 	}
 	// From here on, stopping would leave the op half done.
-	p.ctx = context.WithoutCancel(ctx)
-
-	held := p.hold()
-	err := p.run(held)
-	if err != nil || slices.ContainsFunc(held, func(h part) bool { return h.result.Outcome == store.Refused }) {
-		return p.refuse(held, err)
+	p.ctx = context.WithoutCancel(p.ctx)
+	if seen.Outcome == store.Refused {
+		return p.refuse(nil, p.split(held), nil)
 	}
-	rest := p.finish(held)
-	if err := p.run(rest); err != nil {
-		if len(held) > 0 || slices.ContainsFunc(rest, func(r part) bool { return r.err == nil }) {
-			err = uncertain(err)
+	if p.whole {
+		only := p.asOnePart()
+		err := p.run(only)
+		return only[0].result, err
+	}
+
+	holds := p.hold()
+	for done := 0; done < len(holds); {
+		upTo := len(holds)
+		if done == 0 {
+			upTo = 1
 		}
-		return store.Result{}, err
+		round := holds[done:upTo]
+		err := p.run(round)
+		if done = upTo; anyIs(round, store.Gone) {
+			err = cmp.Or(err, errContended)
+		}
+		if err != nil || anyIs(round, store.Refused) {
+			return p.refuse(holds[:done], holds[done:], err)
+		}
 	}
-	result, err := p.seal()
-	if err != nil {
-		return store.Result{}, uncertain(err)
-	}
-	return result, nil
+	return p.finish(holds)
 }
 
-// held reports whether c belongs to the first round.
-func held(c *store.Charge) bool {
-	return c.Mode == store.Regardless || c.Mode == store.Required && c.Amount >= 0 && c.Ceiling != amount.Unlimited
+func anyIs(parts []part, outcome store.Outcome) bool {
+	return slices.ContainsFunc(parts, func(q part) bool { return q.err == nil && q.result.Outcome == outcome })
 }
+
+// held reports whether c can refuse its op.
+func held(c *store.Charge) bool {
+	return c.Mode == store.Regardless || (c.Mode == store.Required && c.Amount >= 0 && c.Ceiling != amount.Unlimited)
+}
+
+func unheld(c *store.Charge) bool { return !held(c) }
 
 // partIn returns the part for a shard, which it adds to parts if need be.
 func (p *span) partIn(parts *[]part, shard uint16) *part {
 	i := slices.IndexFunc(*parts, func(q part) bool { return q.shard == shard })
 	if i < 0 {
 		c := p.s.newCall(p.ctx, &store.Op{Now: p.op.Now}, shard)
-		c.start, i = p.start, len(*parts)
+		c.insists, i = p.op.Take != nil, len(*parts)
 		*parts = append(*parts, part{call: c})
 	}
 	return &(*parts)[i]
@@ -92,14 +134,23 @@ func (p *span) split(keep func(*store.Charge) bool) (parts []part) {
 	return parts
 }
 
+func (p *span) asOnePart() []part {
+	shard, _, _ := placeOf(p.op)
+	only := part{call: p.s.newCall(p.ctx, new(*p.op), shard)}
+	for i := range p.op.Charges {
+		only.index = append(only.index, i)
+	}
+	return []part{only}
+}
+
 // claim marks the parts of a round, if the op is one that may come again.
 func (p *span) claim(round string, parts []part) []part {
-	key, ttl := p.op.Take, store.TakenTTL
+	key, r := p.op.Take, &store.Record{TTL: store.TakenTTL}
 	if key == nil && p.op.Once != nil {
-		key, ttl = &p.op.Once.Key, p.op.Once.TTL
+		key, r.TTL, r.Value = &p.op.Once.Key, p.op.Once.TTL, fingerprint(p.op)
 	}
-	if key != nil {
-		r := &store.Record{Key: store.Key{Name: fmt.Sprintf("%s%03x%s", round, key.Shard, key.Name)}, TTL: ttl}
+	if key != nil && !p.op.DryRun {
+		r.Key.Name = fmt.Sprintf("%s%03x%s", round, key.Shard, key.Name)
 		for _, q := range parts {
 			q.claim = r
 		}
@@ -107,13 +158,18 @@ func (p *span) claim(round string, parts []part) []part {
 	return parts
 }
 
-// run sends a round, and keeps the levels that it finds.
-func (p *span) run(parts []part) error {
-	calls := make([]*call, len(parts))
+// run sends a round, and keeps the levels that it finds. Its error leaves out the calls that go beside.
+func (p *span) run(parts []part, beside ...*call) error {
+	calls := make([]*call, len(parts), len(parts)+len(beside))
 	for i, q := range parts {
 		calls[i] = q.call
 	}
-	err := p.s.run(calls...)
+	calls = append(calls, beside...)
+	for _, c := range calls {
+		c.owed, c.begun = !refusable(p.op), p.begun
+	}
+	p.begun = true
+	_ = p.s.run(calls...) // Each call keeps its own.
 	for _, q := range parts {
 		// A copy with other charges than the first has only the levels that it looked at.
 		if q.err == nil && len(q.result.Levels) == len(q.index) {
@@ -122,48 +178,130 @@ func (p *span) run(parts []part) error {
 			}
 		}
 	}
-	return err
+	return failure(calls[:len(parts)])
 }
 
-// look runs the op dry.
-func (p *span) look() (store.Result, error) {
-	parts := p.split(func(*store.Charge) bool { return true })
-	if p.op.Take != nil {
-		p.partIn(&parts, p.op.Take.Shard).op.Take = p.op.Take
-	}
-	if p.op.Once != nil {
-		p.partIn(&parts, p.op.Once.Key.Shard).op.Once = p.op.Once
+// look runs the op dry. It is not refused if a copy has begun, whose charges may be what is in its way.
+func (p *span) look(beside ...*call) (store.Result, error) {
+	parts := p.asOnePart()
+	if !p.whole {
+		parts = p.split(unheld)
+		if p.op.Take != nil {
+			p.partIn(&parts, p.op.Take.Shard).op.Take = p.op.Take
+		}
+		if p.op.Once != nil {
+			p.partIn(&parts, p.op.Once.Key.Shard).op.Once = p.op.Once
+		}
+		parts = append(parts, p.claim("h", p.split(held))...)
 	}
 	for _, q := range parts {
 		q.op.DryRun = true
 	}
-	if err := p.run(parts); err != nil {
+	if err := p.run(parts, beside...); err != nil {
 		return store.Result{}, err
 	}
-	result := store.Result{Outcome: store.Applied, Levels: p.levels}
+	p.looked = true
+	result, claimed := store.Result{Outcome: store.Applied, Levels: p.levels}, false
 	for _, q := range parts {
-		if q.result.Outcome == store.Replayed {
+		switch outcome := q.result.Outcome; {
+		case q.claim != nil && (outcome == store.Replayed || outcome == store.Gone):
+			claimed = true
+		case outcome == store.Replayed:
 			return q.result, nil
+		default:
+			result.Outcome = max(result.Outcome, outcome)
 		}
-		result.Outcome = max(result.Outcome, q.result.Outcome)
+	}
+	if claimed && result.Outcome == store.Refused {
+		result.Outcome = store.Applied
+	}
+	if claimed && result.Outcome == store.Gone {
+		// A claim gives the levels of its own time.
+		return result, p.read(p.split(held))
 	}
 	return result, nil
 }
 
+// read only finds the levels of parts.
+func (p *span) read(parts []part) error {
+	for _, q := range parts {
+		q.op.DryRun = true
+	}
+	return p.run(parts)
+}
+
+// hold returns the parts that can refuse the op, the one with room for the fewest such ops first.
 func (p *span) hold() []part {
 	parts := p.split(held)
 	for _, q := range parts {
+		q.needsRoom = p.op.Put != nil
 		for i := range q.op.Charges {
 			if c := &q.op.Charges[i]; c.Mode == store.Required {
 				c.Tally = "" // The ledger must not see what may be given back.
 			}
 		}
 	}
+	room := func(q part) float64 {
+		least := math.Inf(1)
+		for j, i := range q.index {
+			c := &q.op.Charges[j]
+			least = min(least, float64(c.Ceiling-p.levels[i].Used)/float64(max(c.Amount, amount.Smallest)))
+		}
+		return least
+	}
+	slices.SortStableFunc(parts, func(a, b part) int { return cmp.Compare(room(a), room(b)) })
 	return p.claim("h", parts)
 }
 
-func (p *span) finish(holds []part) []part {
-	parts := p.split(func(c *store.Charge) bool { return !held(c) })
+// sealsEarly reports whether the records go in the same round as the rest, which
+// saves a trip. For a Once, every level must be known by then, and a copy must be
+// able to tell that the answer is this op's.
+func (p *span) sealsEarly() bool {
+	if p.whole || p.op.Take != nil {
+		return false
+	}
+	unknown := slices.ContainsFunc(p.op.Charges, func(c store.Charge) bool { return !held(&c) })
+	return p.op.Once == nil || (!unknown && len(p.op.Once.Value) > 0)
+}
+
+// mayBeUnfinished reports whether seen is the op's own answer, which may have been written before all was done.
+func (p *span) mayBeUnfinished(seen store.Result) bool {
+	return seen.Outcome == store.Replayed && p.sealsEarly() && bytes.Equal(seen.Memo, p.op.Once.Value)
+}
+
+// finish does what is left once nothing can refuse the op. Of copies that race, one
+// writes the records, and the others have shared its charges.
+func (p *span) finish(holds []part) (store.Result, error) {
+	round, seals := p.rest(holds), p.seals()
+	rest, later := round, seals
+	if p.sealsEarly() {
+		round, later = slices.Concat(rest, p.keepLevels(seals)), nil
+	}
+	err := p.run(round, p.beside...)
+	if anyIs(rest, store.Gone) {
+		err = cmp.Or(err, errors.New("another request with this idempotency key has charged other amounts"))
+	}
+	for i := range p.keepLevels(later) {
+		if err == nil && !anyIs(later[:i], store.Gone) {
+			err = p.run(later[i : i+1])
+		}
+	}
+	switch changed := slices.ContainsFunc(round, func(q part) bool { return q.err == nil }); {
+	case err != nil && (changed || len(holds) > 0):
+		return store.Result{}, uncertain(err)
+	case err != nil:
+		return store.Result{}, err
+	case anyIs(seals, store.Gone):
+		return store.Result{Outcome: store.Gone, Levels: p.levels}, nil
+	case p.op.Once != nil && seals[len(seals)-1].result.Outcome == store.Replayed:
+		return seals[len(seals)-1].result, nil
+	}
+	return store.Result{Outcome: store.Applied, Levels: p.levels}, nil
+}
+
+// rest returns the unheld charges, and the tallies of the held ones.
+func (p *span) rest(holds []part) []part {
+	parts := p.split(unheld)
 	for _, h := range holds {
 		for j, i := range h.index {
 			c := &p.op.Charges[i]
@@ -175,7 +313,7 @@ func (p *span) finish(holds []part) []part {
 				row.Within, row.Past = counter.Split(before, before+h.moved(j, before), c.Within)
 			}
 			q := p.partIn(&parts, h.shard)
-			q.notes = append(q.notes, row)
+			q.notes, q.insists = append(q.notes, row), true
 		}
 	}
 	return p.claim("f", parts)
@@ -193,10 +331,8 @@ func (h part) moved(i int, before amount.Amount) amount.Amount {
 	}
 }
 
-// seal writes the records. Of copies that race, one wins here, and the others
-// have shared its charges.
-func (p *span) seal() (store.Result, error) {
-	var turns []part
+// seals returns the parts that have Take, Put and Once, in that order.
+func (p *span) seals() (turns []part) {
 	in := func(shard uint16) part {
 		if len(turns) == 0 || turns[len(turns)-1].shard != shard {
 			var next []part
@@ -206,25 +342,27 @@ func (p *span) seal() (store.Result, error) {
 	}
 	op := p.op
 	if op.Take != nil {
-		in(op.Take.Shard).op.Take = op.Take
+		q := in(op.Take.Shard)
+		q.op.Take, q.op.Leave = op.Take, op.Leave
 	}
 	if op.Put != nil {
 		in(op.Put.Key.Shard).op.Put = op.Put
 	}
 	if op.Once != nil {
-		q := in(op.Once.Key.Shard)
-		q.op.Once = op.Once
-		for i, level := range p.levels {
-			q.readings = appendReading(q.readings, op.Charges[i].Kind, level, op.Now)
+		in(op.Once.Key.Shard).op.Once = op.Once
+	}
+	if op.Take == nil && len(turns) > 1 {
+		p.claim("p", turns[:1]) // A late copy must not put back a record that has been taken.
+	}
+	return turns
+}
+
+// keepLevels gives the part that has the Once the levels found so far.
+func (p *span) keepLevels(seals []part) []part {
+	for _, q := range seals {
+		for i := 0; i < len(p.levels) && q.op.Once != nil; i++ {
+			q.readings = appendReading(q.readings, p.op.Charges[i].Kind, p.levels[i], p.op.Now)
 		}
 	}
-	for _, q := range turns {
-		if err := p.s.run(q.call); err != nil || q.result.Outcome == store.Replayed {
-			return q.result, err
-		}
-		if q.result.Outcome == store.Gone {
-			return store.Result{Outcome: store.Gone, Levels: p.levels}, nil
-		}
-	}
-	return store.Result{Outcome: store.Applied, Levels: p.levels}, nil
+	return seals
 }

@@ -18,6 +18,8 @@ type Stats struct {
 	Calls, Ops uint64
 	// Shed counts ops that failed unsent because the queue was too long or too slow.
 	Shed uint64
+	// Evicted counts the keys that Redis has evicted, ours or not, and Losses the times that it was found to have lost its data.
+	Evicted, Losses uint64
 	// Queued is how many ops wait to be sent.
 	Queued int
 	// BreakerOpen says that some shard's ops fail at once, for want of a primary that answers.
@@ -39,6 +41,9 @@ type stats struct {
 // Stats returns the current figures.
 func (s *Store) Stats() Stats {
 	st := Stats{Calls: s.stats.calls.Load(), Ops: s.stats.ops.Load(), Shed: s.stats.shed.Load(), LastError: s.lastError()}
+	s.inspector.mu.Lock()
+	st.Evicted, st.Losses = s.inspector.evicted, s.inspector.losses
+	s.inspector.mu.Unlock()
 	nodes := s.topology.all()
 	st.BreakerOpen = len(nodes) == 0
 	for _, n := range nodes {

@@ -60,13 +60,13 @@ func (s *Store) Changes(ctx context.Context, table, cursor string) (store.Page, 
 // Lookup implements [store.Tables].
 func (s *Store) Lookup(ctx context.Context, table, key string) ([]byte, error) {
 	shard, keys := s.tableKeys(table)
-	value, err := s.read(ctx, shard, keys[0], key)
+	value, err := s.read(ctx, shard, []string{keys[0], keys[3]}, key)
 	return bytesOrNil(value), err
 }
 
 // read returns a key's value or one field's, or "" if there is none.
-func (s *Store) read(ctx context.Context, shard uint16, key string, field ...any) (string, error) {
-	reply, err := s.eval(ctx, shard, newInvocation(getScript(), []string{key}, field...))
+func (s *Store) read(ctx context.Context, shard uint16, keys []string, field ...any) (string, error) {
+	reply, err := s.eval(ctx, shard, newInvocation(getScript(), keys, field...))
 	if err != nil {
 		return "", certain(err)
 	}

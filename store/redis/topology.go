@@ -43,6 +43,9 @@ type topology struct {
 type layout [store.Shards]string
 
 func (t *topology) route(shard uint16) (*node, error) {
+	if err := t.store.Misconfigured(); err != nil {
+		return nil, err
+	}
 	if n := t.routes[shard].Load(); n != nil {
 		return n, nil
 	}
@@ -50,16 +53,14 @@ func (t *topology) route(shard uint16) (*node, error) {
 	return nil, fmt.Errorf("no Redis primary is known for shard %d: %s", shard, t.store.lastError())
 }
 
-// node returns the node at addr, and whether it is new. It is nil once the store is closed.
-func (t *topology) node(addr string) (n *node, fresh bool) {
+// node returns the node at addr, or nil once the store is closed.
+func (t *topology) node(addr string) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if n = t.nodes[addr]; n != nil || t.closed {
-		return n, false
+	if t.nodes[addr] == nil && !t.closed {
+		t.nodes[addr] = t.store.newNode(addr)
 	}
-	n = t.store.newNode(addr)
-	t.nodes[addr] = n
-	return n, true
+	return t.nodes[addr]
 }
 
 func (t *topology) all() []*node {
@@ -74,10 +75,10 @@ func (t *topology) follow(r *retry, shard uint16) (*node, error) {
 		return nil, errClosed
 	}
 	if r.to == "" {
-		time.Sleep(2 * time.Millisecond)
+		time.Sleep(retryAfter)
 		return t.route(shard)
 	}
-	n, _ := t.node(r.to)
+	n := t.node(r.to)
 	if n == nil {
 		return nil, errClosed
 	}
@@ -119,38 +120,42 @@ func (t *topology) watch(ctx context.Context) {
 // refresh adopts the current layout, and greets the nodes that are new in it.
 func (t *topology) refresh(ctx context.Context) {
 	addrs, err := t.discover(ctx)
-	if err != nil {
+	if t.store.judge("", false, err); err != nil {
 		if ctx.Err() == nil {
 			t.store.report(err)
 			t.suspect()
 		}
 		return
 	}
-	var greetings sync.WaitGroup
-	defer greetings.Wait()
 	used := map[string]*node{"": nil}
 	for shard, addr := range addrs {
 		if _, ok := used[addr]; !ok {
-			n, fresh := t.node(addr)
-			if used[addr] = n; fresh || n != nil && !n.breaker.checked.Load() && n.breaker.err() == nil {
-				greetings.Go(func() { n.greet(ctx) })
-			}
+			used[addr] = t.node(addr)
 		}
 		t.routes[shard].Store(used[addr])
 	}
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	for addr, n := range t.nodes {
 		if used[addr] == nil {
 			delete(t.nodes, addr)
 			n.retire()
 		}
 	}
+	t.mu.Unlock()
+
+	var greetings sync.WaitGroup
+	for _, n := range used {
+		if n != nil && !n.proven.Load() && n.breaker.err() == nil {
+			greetings.Go(func() { n.greet(ctx) })
+		}
+	}
+	greetings.Wait()
 }
 
 func (t *topology) discover(ctx context.Context) (*layout, error) {
 	e := t.store.endpoint
-	if e.mode == modeSingle {
+	cluster := t.store.reach() == reachCluster
+	if e.mode == modeSingle && !cluster {
 		return whole(e.addrs[0]), nil
 	}
 	var sources []*goredis.Client
@@ -158,7 +163,7 @@ func (t *topology) discover(ctx context.Context) (*layout, error) {
 	for _, n := range t.all() {
 		if n.breaker.failures.Load() > 0 || n.breaker.err() != nil {
 			troubled = true
-		} else if e.mode == modeCluster {
+		} else if cluster {
 			sources = append(sources, n.admin)
 		}
 	}
@@ -175,7 +180,8 @@ func (t *topology) discover(ctx context.Context) (*layout, error) {
 			t.turn = max(slices.Index(t.seeds, source), 0)
 			return addrs, nil
 		}
-		errs = append(errs, e.describe(source.Options().Addr, err))
+		addr := source.Options().Addr
+		errs = append(errs, t.store.explain(ctx, addr, e.describe(addr, err)))
 	}
 	return nil, errors.Join(errs...)
 }
@@ -186,7 +192,7 @@ func (t *topology) ask(ctx context.Context, source *goredis.Client) (*layout, er
 	if e := t.store.endpoint; e.mode == modeSentinel {
 		addr, err := source.Do(ctx, "sentinel", "get-master-addr-by-name", e.master).StringSlice()
 		if errors.Is(err, goredis.Nil) || err == nil && len(addr) != 2 {
-			return nil, fmt.Errorf("this Sentinel has no master named %q", e.master)
+			return nil, &settingError{fmt.Errorf("this Sentinel has no master named %q", e.master)}
 		}
 		if err != nil {
 			return nil, err

@@ -101,7 +101,10 @@ var counterCases = []testCase{
 		f.pass(-5 * time.Second)
 		f.same(f.admit(b), []store.Level{{Used: 10 * one}})
 		f.pass(6 * time.Second)
-		f.holds(b, 19*one)
+		// It may wait for its clock to catch up, or go on draining.
+		if used := f.level(b).Used; used != 19*one && used != 14*one {
+			f.Fatalf("the bucket holds %v, want 14 or 19", used)
+		}
 	}},
 	{name: "a bucket with no rate keeps its level", run: func(f *fixture) {
 		b := f.bucket("b", 3*one, amount.Unlimited, 0, time.Second)

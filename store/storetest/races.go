@@ -38,6 +38,28 @@ var raceCases = []testCase{
 		}
 		f.same(f.drain(), sums{"row": {0, 5 * one}})
 	}},
+	{name: "racing repeats of different amounts get the answer that was charged", spread: true, run: func(f *fixture) {
+		for round := range 10 {
+			charges := func(a amount.Amount) []store.Charge {
+				all := []store.Charge{f.window(fmt.Sprint("a", round), a, 9*one), f.window(fmt.Sprint("b", round), a, 99*one)}
+				if all[0].Tally = "row"; round%2 == 0 {
+					all = append(all, f.window(fmt.Sprint("c", round), a, amount.Unlimited))
+				}
+				return all
+			}
+			copyOf := func(i int) store.Op {
+				a := amount.Amount(1+i) * one
+				return store.Op{Charges: charges(a), Once: f.record(fmt.Sprint("once", round), a.String())}
+			}
+			f.same(f.race(12, copyOf)[store.Applied], 1)
+			charged, err := amount.Parse(string(f.apply(store.Replayed, copyOf(0)).Memo))
+			f.must(err)
+			for _, c := range charges(0) {
+				f.holds(c, charged)
+			}
+			f.same(f.drain(), sums{"row": {0, charged}})
+		}
+	}},
 	{name: "racing repeats that are refused charge nothing", spread: true, run: func(f *fixture) {
 		charges := []store.Charge{f.window("a", one, one), f.window("b", one, 0)}
 		outcomes := f.race(50, func(int) store.Op { return store.Op{Charges: charges, Once: f.record("once", "")} })

@@ -23,29 +23,38 @@ type Redis struct {
 	Addr string
 	Port int
 
-	t      testing.TB
-	dir    string
-	args   []string
-	cmd    *exec.Cmd
-	exited chan struct{}
-	client *redis.Client
+	t       testing.TB
+	program string
+	dir     string
+	args    []string
+	cmd     *exec.Cmd
+	exited  chan struct{}
+	client  *redis.Client
 }
 
 // StartRedis starts a server that saves nothing, unless args say otherwise, and waits until it answers.
 func StartRedis(t testing.TB, args ...string) *Redis {
 	t.Helper()
-	return startRedis(t, "", nil, args)
+	return StartRedisProgram(t, debianRedis, args...)
+}
+
+const debianRedis = "redis-server"
+
+// StartRedisProgram is [StartRedis] with another version or a fork, by its tool name.
+func StartRedisProgram(t testing.TB, program string, args ...string) *Redis {
+	t.Helper()
+	return startRedis(t, program, "", nil, args)
 }
 
 // StartRedisTLS starts a server that speaks only TLS. args name its files, and config is for [Redis.Client].
 func StartRedisTLS(t testing.TB, config *tls.Config, args ...string) *Redis {
 	t.Helper()
-	return startRedis(t, "", config, args)
+	return startRedis(t, debianRedis, "", config, args)
 }
 
-func startRedis(t testing.TB, conf string, config *tls.Config, args []string) *Redis {
+func startRedis(t testing.TB, program, conf string, config *tls.Config, args []string) *Redis {
 	t.Helper()
-	r := &Redis{t: t, dir: t.TempDir()}
+	r := &Redis{t: t, program: program, dir: t.TempDir()}
 	t.Cleanup(func() {
 		r.Stop()
 		if r.client != nil {
@@ -105,7 +114,7 @@ func (r *Redis) start() error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.CommandContext(context.Background(), Need(r.t, "redis-server"), r.args...)
+	cmd := exec.CommandContext(context.Background(), Need(r.t, r.program), r.args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = r.dir, log, log
 	if err := cmd.Start(); err != nil {
 		return err

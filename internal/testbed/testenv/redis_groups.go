@@ -37,7 +37,7 @@ func StartRedisCluster(t testing.TB, primaries int, args ...string) *RedisCluste
 
 func (c *RedisCluster) startNode() *Redis {
 	const conf = "cluster-enabled yes\ncluster-port BUS_PORT\ncluster-require-full-coverage no\ncluster-replica-validity-factor 0\n"
-	return startRedis(c.t, conf, nil, c.args)
+	return startRedis(c.t, debianRedis, conf, nil, c.args)
 }
 
 func (c *RedisCluster) introduce(r *Redis) {
@@ -93,7 +93,7 @@ func StartRedisSentinel(t testing.TB) *RedisSentinel {
 	s := &RedisSentinel{Primary: StartRedis(t), Replica: StartRedis(t)}
 	s.Replica.Follow(s.Primary)
 	conf := fmt.Sprintf("sentinel monitor main 127.0.0.1 %d 1\nsentinel failover-timeout main 3000\n", s.Primary.Port)
-	s.Sentinel = startRedis(t, conf, nil, []string{"--sentinel"})
+	s.Sentinel = startRedis(t, debianRedis, conf, nil, []string{"--sentinel"})
 	Eventually(t, "the Sentinel to find the replica", func() bool {
 		return strings.Contains(s.Sentinel.Do("sentinel", "replicas", "main"), "master-link-status ok")
 	})

@@ -37,6 +37,11 @@ func CheckOp(op *store.Op) error {
 			}
 		}
 	}
+	for _, shard := range op.OnceShards {
+		if err := CheckKey(store.Key{Shard: shard}); err != nil {
+			return err
+		}
+	}
 	for _, key := range RecordKeys(op) {
 		if key != nil {
 			if err := CheckKey(*key); err != nil {

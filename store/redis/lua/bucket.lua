@@ -24,6 +24,11 @@ else
       w, m, carry = drain(w, m, carry, now - since, per)
     end
     since = now
+  elseif since > now then
+    -- The clock has stepped back. The bucket drains from here on, whatever becomes of this op.
+    since = now
+    value = pack(BUCKET_VALUE, BUCKET, expires, first, w, m, since, carry)
+    values[key], dirty[key] = value, dirty[key] or 0
   end
   if w < 0 or (w == 0 and m == 0) then
     reading, first, w, m, carry = EMPTY, second, 0, 0, 0

@@ -1,4 +1,3 @@
-#!lua flags=allow-oom
 -- Returns a page of the table whose keys publish.lua describes. It writes
 -- nothing, but must not run on a replica, which may be cut off for good.
 --
@@ -8,6 +7,7 @@
 local values, log, stamps, floor = KEYS[1], KEYS[2], KEYS[4], KEYS[5]
 local seq, base, stamp = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3]
 
+redis.call('ZREM', stamps, '') -- changes nothing, and fails on a replica
 local newest = redis.call('ZRANGE', stamps, -1, -1, 'WITHSCORES')
 local head = tonumber(newest[2] or 0)
 local restart = stamp == ''

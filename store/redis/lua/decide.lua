@@ -1,7 +1,5 @@
-#!lua
 -- The decision script. It reads every key once, decides a batch's ops in order,
--- and only then writes. The line above makes a full or read-only Redis refuse
--- it before it starts.
+-- and only then writes. No script here has a #! line, which Redis 6.2 lacks.
 --
 -- script.go fills in the names in capitals, and the includes that the batch
 -- needs. Windows and buckets are included as blocks, because a Lua function
@@ -23,6 +21,8 @@ local drain, rolling, slots, record, claim, tallies
 --include records if records
 --include claims if claims
 --include tallies if tallies
+
+--include full if full
 
 -- The reply is the time and then, for each op, its readings and its outcome.
 local reply, n = {pack('<d', now), EMPTY, EMPTY}, 1
@@ -58,6 +58,7 @@ while at <= size do
       if verdict ~= APPLIED then mode = ALWAYS end
     end
 
+    --include room if full
     --include note if tallies
     if reading then
       n = n + 1

@@ -1,4 +1,3 @@
-#!lua
 -- A table is five keys:
 local values = KEYS[1]  -- a hash of the entries
 local log = KEYS[2]     -- each key, scored by the number of its last change
@@ -28,7 +27,10 @@ for i = 2, #ARGV, 2 do
     end
   end
 end
-if head == start then return {} end
+if head == start then
+  redis.call('ZREM', stamps, '') -- changes nothing, and fails on a replica
+  return {}
+end
 
 redis.call('ZADD', stamps, head, ARGV[1])
 redis.call('ZREMRANGEBYRANK', stamps, 0, -TABLE_HISTORY - 1)

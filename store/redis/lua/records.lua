@@ -10,11 +10,18 @@ function record(kind, value, ttl, reply, from, to)
   if value then
     if #value < RECORD_HEADER_SIZE then return UNREADABLE end
     tag, expires = parse(RECORD_HEADER, value)
-    if kind == STEP_ONCE then
+    if kind >= STEP_ONCE then
       if tag ~= ONCE then return UNREADABLE end
     elseif tag ~= RECORD and tag ~= TAKEN then
       return UNREADABLE
     end
+  end
+  if kind >= STEP_DROP then
+    -- These act only on the pointer or the intent (intent.go) that starts as payload does.
+    if not value or value:sub(RECORD_HEADER_SIZE + 1, RECORD_HEADER_SIZE + #payload) ~= payload then return APPLIED end
+    if kind == STEP_DROP then return APPLIED, nil, false end
+    local pointer = payload:sub(MEMO_AT + 1, MEMO_AT + POINTER_SIZE)
+    return APPLIED, nil, value:sub(1, RECORD_HEADER_SIZE) .. pack('<BI4c0', RECORD, #pointer, pointer)
   end
   local body = value and second < expires and value:sub(RECORD_HEADER_SIZE + 1)
 
@@ -23,7 +30,9 @@ function record(kind, value, ttl, reply, from, to)
   elseif kind == STEP_TAKE then
     if not body or tag == TAKEN then return GONE end
     expires = math.min(expires, second + TAKEN_LIFE)
-    return APPLIED, nil, pack(RECORD_HEADER, TAKEN, expires) .. body, expires
+    return APPLIED, nil, pack(RECORD_HEADER, TAKEN, expires) .. (payload ~= '' and payload or body), expires
+  elseif kind == STEP_FIND and (not body or body:sub(MEMO_AT + 1, MEMO_AT + #POINTER_MARK) == POINTER_MARK) then
+    return APPLIED
   end
 
   expires = math.ceil((now + ttl) / 1e6)

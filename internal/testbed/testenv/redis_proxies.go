@@ -1,0 +1,65 @@
+package testenv
+
+import (
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"testing"
+
+	"github.com/quotaweir/quotaweir/internal/testbed/launch"
+)
+
+const envoyRedisProxy = `
+static_resources:
+  listeners:
+    - address: {socket_address: {address: 127.0.0.1, port_value: 10000}}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.redis_proxy
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.redis_proxy.v3.RedisProxy
+                stat_prefix: redis
+                settings: {op_timeout: 60s, enable_hashtagging: %t}
+                prefix_routes: {catch_all_route: {cluster: redis}}
+  clusters:
+    - name: redis
+      connect_timeout: 60s
+      lb_policy: MAGLEV
+      load_assignment:
+        cluster_name: redis
+        endpoints:
+          - lb_endpoints:
+`
+
+// StartEnvoyRedisProxy spreads keys over the servers with Envoy's Redis proxy, and returns its URL.
+func StartEnvoyRedisProxy(t testing.TB, version string, hashTags bool, servers ...*Redis) string {
+	t.Helper()
+	config, ports := fmt.Sprintf(envoyRedisProxy, hashTags), map[int]int{}
+	for i, r := range servers {
+		config += fmt.Sprintf("              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: %d}}}\n", i+1)
+		ports[i+1] = r.Port
+	}
+	return "redis://" + StartEnvoy(t, version, config, ports).Addr(launch.ListenPort)
+}
+
+// StartTwemproxy is [StartEnvoyRedisProxy] with twemproxy.
+func StartTwemproxy(t testing.TB, hashTags bool, servers ...*Redis) string {
+	t.Helper()
+	addr := launch.Addr(FreePort(t))
+	config := "pool:\n  listen: " + addr + "\n  redis: true\n  hash: murmur\n  distribution: ketama\n"
+	if hashTags {
+		config += "  hash_tag: \"{}\"\n"
+	}
+	config += "  servers:\n"
+	for _, r := range servers {
+		config += "    - " + r.Addr + ":1\n"
+	}
+	file := Write(t, "nutcracker.yml", config)
+	p := Start(t, Need(t, "nutcracker"), nil, "--conf-file", file, "--output", filepath.Join(filepath.Dir(file), "log"),
+		"--mbuf-size", "131072", // No key may be longer, and storetest has a very long one.
+		"--stats-addr", "127.0.0.1", "--stats-port", strconv.Itoa(FreePort(t)))
+	if err := p.Await(launch.Listens(addr)); err != nil {
+		t.Fatal(err)
+	}
+	return "redis://" + addr
+}
