@@ -29,7 +29,7 @@ func (s *scope) chargeDenied(ctx context.Context, r *Request, p *plan, way *leew
 	op := s.moveByAmounts(owed.Items, s.now)
 	if r.IdempotencyKey != "" {
 		once := s.idempotency("denied check", r.IdempotencyKey, &owed)
-		if op.Once, err = once.seal(once.key, memo{Time: s.now}, idempotencyTTL); err != nil {
+		if err = once.guard(op, memo{Time: s.now}, idempotencyTTL); err != nil {
 			return err
 		}
 	}

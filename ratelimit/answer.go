@@ -16,8 +16,8 @@ func (s *scope) answer(r *Request, p *plan, tried *attempt, cause error) *Decisi
 	if len(r.Descriptors) > 0 {
 		d.Descriptors = make([]DescriptorStatus, len(r.Descriptors))
 	}
-	if tried.outcome == unanswered {
-		cause = p.degrade(s.domain)
+	if tried.outcome == unanswered || tried.outcome == shed {
+		cause = p.withoutStore(s.domain, tried.outcome)
 	}
 	switch {
 	case cause != nil:
@@ -36,10 +36,12 @@ func (s *scope) answer(r *Request, p *plan, tried *attempt, cause error) *Decisi
 	return d
 }
 
-// degrade decides by on_store_error: it returns a refusal, or else leaves nothing to count.
-func (p *plan) degrade(domain *policy.Domain) error {
-	enforced := slices.ContainsFunc(p.Items, func(it item) bool { return !it.Shadow })
-	if enforced && domain.OnStoreError == policy.StoreErrorDeny {
+// withoutStore decides a plan that was not counted: it returns a refusal, or else leaves nothing to count.
+func (p *plan) withoutStore(domain *policy.Domain, why outcome) error {
+	switch enforced := slices.ContainsFunc(p.Items, func(it item) bool { return !it.Shadow }); {
+	case enforced && why == shed:
+		return &refusal{Overloaded, "too many requests are waiting for the store"}
+	case enforced && domain.OnStoreError == policy.StoreErrorDeny:
 		return &refusal{StoreUnavailable, "the store did not answer"}
 	}
 	p.Items, p.reaches = nil, nil
@@ -48,7 +50,7 @@ func (p *plan) degrade(domain *policy.Domain) error {
 
 // conclude fills in the decision that the counters made.
 func (s *scope) conclude(d *Decision, r *Request, p *plan, tried *attempt) {
-	passes := tried.outcome == admitted || tried.outcome == unanswered
+	passes := tried.outcome != refused && tried.outcome != recalled
 	d.Degraded = tried.local || tried.outcome == unanswered
 	if p.describe(d, tried.now, passes); passes {
 		p.admit(d)

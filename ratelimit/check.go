@@ -14,7 +14,8 @@ import (
 // Check decides a request and, unless it is denied or a dry run, charges it.
 // It never waits out a delay: that is the caller's part.
 //
-// Its errors are [ErrInvalid], [ErrUnknownDomain] and ctx's own.
+// Its errors are [ErrInvalid], [ErrUnknownDomain], ctx's own, and [ErrUnavailable]
+// for a store that is misconfigured.
 func (e *Engine) Check(ctx context.Context, r *Request) (*Decision, error) {
 	descriptors := r.Descriptors
 	if len(descriptors) == 0 {
@@ -45,6 +46,9 @@ func checkBounds(descriptors []Descriptor, idempotencyKey string, least Usage) e
 
 // open finds a call's domain. The caller closes the scope.
 func (e *Engine) open(domain string) (*scope, error) {
+	if err := e.misconfigured(); err != nil {
+		return nil, unavailable(err)
+	}
 	loaded := e.loaded.Load()
 	d := loaded.set.Domain(domain)
 	if d == nil {
@@ -88,7 +92,7 @@ func (s *scope) decide(ctx context.Context, r *Request, descriptors []Descriptor
 		}
 		again, cause = s.escalate(&p, &way, r.Least)
 	}
-	if cause == nil && (tried.outcome == refused || tried.outcome == recalled) {
+	if cause == nil && (tried.outcome == refused || tried.outcome == recalled || tried.outcome == shed) {
 		if err = s.chargeDenied(ctx, r, &p, &way, tried); err != nil {
 			return nil, err
 		}

@@ -51,9 +51,11 @@ type Options struct {
 // domain's on_store_error decides, and the decision says that it is degraded.
 type Engine struct {
 	store store.Store
-	clock func() time.Time
-	log   *slog.Logger
-	salt  [sha256.Size]byte
+	// misconfigured is the store's method of that name, if it has one.
+	misconfigured func() error
+	clock         func() time.Time
+	log           *slog.Logger
+	salt          [sha256.Size]byte
 
 	loaded   atomic.Pointer[loadedPolicy]
 	accounts *account.Directory
@@ -65,7 +67,7 @@ type Engine struct {
 	local    *localStore
 
 	// What can happen on every request is logged once a minute.
-	logStore, logSlots rate.Sometimes
+	logStore, logOverload, logSlots rate.Sometimes
 }
 
 // loadedPolicy is swapped whole, so a request sees one policy throughout.
@@ -82,8 +84,13 @@ func New(set *policy.Set, st store.Store, opts Options) (*Engine, error) {
 	}
 	e := &Engine{
 		store: st, clock: opts.Clock, log: opts.Logger,
-		logStore: rate.Sometimes{Interval: time.Minute},
-		logSlots: rate.Sometimes{Interval: time.Minute},
+		logStore:    rate.Sometimes{Interval: time.Minute},
+		logOverload: rate.Sometimes{Interval: time.Minute},
+		logSlots:    rate.Sometimes{Interval: time.Minute},
+	}
+	e.misconfigured = func() error { return nil }
+	if s, ok := st.(interface{ Misconfigured() error }); ok {
+		e.misconfigured = s.Misconfigured
 	}
 	if e.clock == nil {
 		e.clock = time.Now
@@ -109,8 +116,8 @@ func New(set *policy.Set, st store.Store, opts Options) (*Engine, error) {
 // Policy returns the policy in force.
 func (e *Engine) Policy() *policy.Set { return e.loaded.Load().set }
 
-// SetPolicy puts a policy in force. Counters keep their usage. After an error
-// the earlier policy stays.
+// SetPolicy puts a policy in force. Counters keep their usage, and it logs a
+// warning for each edit that starts some again. After an error the earlier policy stays.
 func (e *Engine) SetPolicy(set *policy.Set) error {
 	if set == nil {
 		return errors.New("the engine needs a policy")
@@ -126,7 +133,11 @@ func (e *Engine) SetPolicy(set *policy.Set) error {
 		}
 		next.verifiers[d.Name] = verifier
 	}
-	e.loaded.Store(next)
+	if old := e.loaded.Swap(next); old != nil {
+		for _, notice := range set.Restarts(old.set, e.clock()) {
+			e.log.Warn("an edit to the policy starts counters again from 0", "edit", notice)
+		}
+	}
 	return nil
 }
 
@@ -178,7 +189,11 @@ func (e *Engine) Run(ctx context.Context) {
 
 // storeFailed logs a failure, unless the caller's leaving caused it.
 func (e *Engine) storeFailed(ctx context.Context, err error) {
-	if ctx.Err() == nil {
+	switch {
+	case ctx.Err() != nil:
+	case errors.Is(err, ErrOverloaded):
+		e.logOverload.Do(func() { e.log.Warn("this replica is overloaded, and turns calls away", "error", err) })
+	default:
 		e.logStore.Do(func() { e.log.Warn("the store gave no answer", "error", err) })
 	}
 }

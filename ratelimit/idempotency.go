@@ -18,6 +18,8 @@ const idempotencyTTL = 10 * time.Minute
 type idempotency struct {
 	secret
 	key store.Key
+	// shards are all that key could be in under any policy: it lies beside the first counter.
+	shards []uint16
 }
 
 // memo is what a repeat needs, beside the first call's levels, to give its answer.
@@ -36,7 +38,12 @@ func (s *scope) idempotency(method, key string, p *plan) *idempotency {
 		}
 	}
 	add(s.domain.Name, method, key)
+	shards := []uint16{shardOf("")}
 	for i := range p.subjects {
+		for j := range p.subjects[i].Attributes {
+			s.spare.key = s.appendKey(s.spare.key[:0], p.subjects[i].Attributes[j:j+1], false)
+			shards = append(shards, shardOf(string(s.spare.key)))
+		}
 		attrs := s.Redact(s.domain, p.subjects[i].Attributes)
 		slices.SortStableFunc(attrs, func(a, b policy.Attribute) int { return cmp.Compare(a.Name, b.Name) })
 		for _, a := range attrs {
@@ -49,9 +56,17 @@ func (s *scope) idempotency(method, key string, p *plan) *idempotency {
 		add("", "")
 	}
 	sum := sha256.Sum256(text)
-	once := &idempotency{secret: secret(sum[:len(secret{})])}
+	slices.Sort(shards)
+	once := &idempotency{secret: secret(sum[:len(secret{})]), shards: slices.Compact(shards)}
 	once.key = store.Key{Shard: p.homeShard(), Name: "i:" + once.id()}
 	return once
+}
+
+// guard makes op count once, whichever limits a repeat selects, and keeps first for that repeat.
+func (i *idempotency) guard(op *store.Op, first memo, ttl time.Duration) (err error) {
+	op.OnceShards = i.shards
+	op.Once, err = i.seal(i.key, first, ttl)
+	return err
 }
 
 // replay returns what the first call left.

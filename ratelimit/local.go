@@ -3,6 +3,7 @@ package ratelimit
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -24,7 +25,8 @@ const (
 // goesLocal reports whether this process is to count what the store failed to.
 func (s *scope) goesLocal(ctx context.Context, err error) bool {
 	s.storeFailed(ctx, err)
-	return ctx.Err() == nil && s.domain.OnStoreError == policy.StoreErrorLocal
+	outage := !errors.Is(err, store.ErrMisconfigured) && !errors.Is(err, ErrOverloaded)
+	return ctx.Err() == nil && outage && s.domain.OnStoreError == policy.StoreErrorLocal
 }
 
 // localStore counts while the store is away, and keeps a journal to add to it afterwards.

@@ -17,7 +17,11 @@ var errCopying = errors.New("accounts and custom sizes are still arriving from t
 // Ready says why the engine should get no traffic yet, or returns nil. That is while the
 // store is sending its first copy of accounts and custom sizes, for good keys would be denied.
 // A store that sends nothing is an outage, in which on_store_error decides, and no cause.
+// One that says it is misconfigured is, and every call fails meanwhile.
 func (e *Engine) Ready() error {
+	if err := e.misconfigured(); err != nil {
+		return err
+	}
 	last := e.first.lastPage.Load()
 	if e.first.whole.Load() || last == nil || e.clock().Sub(*last) > copyPause {
 		return nil

@@ -85,7 +85,7 @@ func (s *scope) report(ctx context.Context, r *Report, p *plan, ago time.Duratio
 	var once *idempotency
 	if r.IdempotencyKey != "" {
 		once = s.idempotency("report", r.IdempotencyKey, p)
-		if op.Once, err = once.seal(once.key, memo{Time: s.now, Plan: *p}, max(r.KeepKey, idempotencyTTL)); err != nil {
+		if err = once.guard(op, memo{Time: s.now, Plan: *p}, max(r.KeepKey, idempotencyTTL)); err != nil {
 			return nil, err
 		}
 	}

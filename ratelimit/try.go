@@ -35,6 +35,7 @@ const (
 	refused
 	recalled   // refused by the denial memory
 	unanswered // left to on_store_error
+	shed       // turned away by our own overload
 )
 
 // try puts a plan to the store, and notes in each item what was found. A repeat
@@ -56,8 +57,13 @@ func (s *scope) try(ctx context.Context, r *Request, p *plan, way *leeway, last 
 	a.generation = s.denials.generation()
 	result, err := s.apply(ctx, op, &a)
 	switch {
+	case errors.Is(err, store.ErrMisconfigured):
+		return a, unavailable(err)
 	case err != nil:
-		if a.outcome = unanswered; errors.Is(err, store.ErrUncertain) {
+		if a.outcome = unanswered; errors.Is(err, ErrOverloaded) {
+			a.outcome = shed
+		}
+		if errors.Is(err, store.ErrUncertain) {
 			a.unconfirmed = ticket
 		}
 		s.storeFailed(ctx, err)
@@ -95,7 +101,7 @@ func (s *scope) checkOp(r *Request, p *plan, way *leeway, once *idempotency) (op
 		op.Charges = append(op.Charges, way.checkCharge(&p.Items[i], holder))
 	}
 	if once != nil {
-		op.Once, err = once.seal(once.key, memo{s.now, *p, ticket}, idempotencyTTL)
+		err = once.guard(op, memo{s.now, *p, ticket}, idempotencyTTL)
 	}
 	return op, ticket, err
 }

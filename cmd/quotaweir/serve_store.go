@@ -67,7 +67,7 @@ func (f *storeFlags) open(p *process) error {
 	p.onStop(func() { _ = counters.Close() })
 	p.store, p.options.Info.Store = counters, "redis"
 	p.options.Info.PingStore = func(ctx context.Context) error {
-		if stats := counters.Stats(); stats.BreakerOpen {
+		if stats := counters.Stats(); stats.BreakerOpen && counters.Misconfigured() == nil {
 			return fmt.Errorf("no answer from a primary: %s", stats.LastError)
 		}
 		_, err := counters.Get(ctx, store.Key{Name: "ping"})
@@ -88,6 +88,10 @@ func (f *storeFlags) observe(t *telemetry.Telemetry, counters store.Store) {
 		t.Observe("redis_ops", "Checks and reports that those runs carried.", telemetry.Counter, func() float64 { return float64(s.Stats().Ops) })
 		t.Observe("redis_shed_ops", "Those given up unsent, for a queue too long or too slow.", telemetry.Counter, func() float64 { return float64(s.Stats().Shed) })
 		t.Observe("redis_queued_ops", "Those waiting to be sent.", telemetry.Gauge, func() float64 { return float64(s.Stats().Queued) })
+		t.Observe("redis_evicted_keys", "Keys that Redis has evicted while this replica watched. Each may have refilled a quota.",
+			telemetry.Counter, func() float64 { return float64(s.Stats().Evicted) })
+		t.Observe("redis_data_losses", "Times that Redis was found to have lost its data.",
+			telemetry.Counter, func() float64 { return float64(s.Stats().Losses) })
 		t.Observe("redis_breaker_open", "1 while calls fail at once, for want of a primary that answers.", telemetry.Gauge, func() float64 {
 			if s.Stats().BreakerOpen {
 				return 1

@@ -48,6 +48,9 @@ func code(err error) codes.Code {
 	case errors.Is(err, store.ErrUncertain):
 		// Clients and meshes resend on UNAVAILABLE, which could count this twice.
 		return codes.Unknown
+	case errors.Is(err, store.ErrMisconfigured):
+		// It is no outage, and so nothing to fail open on.
+		return codes.Internal
 	case errors.Is(err, ratelimit.ErrUnavailable):
 		return codes.Unavailable
 	case errors.Is(err, ratelimit.ErrOverloaded):
