@@ -2,7 +2,7 @@ version: "2"
 
 run:
   tests: true
-  build-tags: [upgrade]
+  build-tags: [upgrade, stores]
 
 linters:
   default: standard

@@ -52,6 +52,11 @@ test-upgrade: build $(GOTESTSUM) ## Run the last release beside this code; needs
 	@tools/need.sh git redis-server postgres
 	QUOTAWEIR_REQUIRE_TOOLS=1 gotestsum --format testname -- -tags upgrade -race -count=1 ./e2e/upgrade
 
+.PHONY: test-stores
+test-stores: $(GOTESTSUM) $(STORES) ## Test the store on Redis 6.2 and 8, Valkey and twemproxy; needs micromamba
+	@tools/need.sh redis-server nutcracker
+	PATH="$$PATH:/usr/sbin" QUOTAWEIR_REQUIRE_TOOLS=1 gotestsum -- -tags stores -count=1 -run '^TestOther' ./store/redis
+
 .PHONY: fuzz
 fuzz: ## Run each fuzzer for FUZZTIME
 	tools/fuzz.sh $(FUZZTIME)
@@ -60,7 +65,7 @@ fuzz: ## Run each fuzzer for FUZZTIME
 lint: lint-go lint-api lint-proto lint-python lint-shell lint-lua lint-web lint-chart ## Lint every language, and check that gen/ is current
 
 lint-go: $(GOLANGCI)
-	for module in $(MODULES); do (cd $$module && go vet -tags upgrade ./... && golangci-lint run --allow-serial-runners) || exit; done
+	for module in $(MODULES); do (cd $$module && go vet -tags upgrade,stores ./... && golangci-lint run --allow-serial-runners) || exit; done
 
 lint-api: $(APIDIFF)
 	tools/check-api.sh

@@ -13,6 +13,7 @@ GOTESTSUM := .tools/bin/gotestsum
 PYTHON    := .tools/py/installed
 OLD_ENVOY := .tools/envoy-1.36/installed
 WEB       := .tools/web/installed
+STORES    := .tools/bin/redis-server-6.2 .tools/bin/redis-server-8 .tools/bin/valkey-server
 # Node.js comes from the Python packages, so its version is pinned too.
 WITH_NODE  = PATH="$(TOOLS)/py/bin:$(TOOLS)/web/node_modules/.bin:$$PATH"
 
@@ -42,3 +43,13 @@ $(WEB): $(wildcard tools/web/*) | $(PYTHON)
 	@mkdir -p $(@D) && cp tools/web/* $(@D)
 	@$(WITH_NODE) npm ci --prefix $(@D) --silent --no-audit --no-fund --ignore-scripts
 	@touch $@
+
+# Debian has one version of Redis. The others come from conda-forge, each into a folder of its own.
+.tools/bin/redis-server-6.2: CONDA := redis-server=6.2
+.tools/bin/redis-server-8: CONDA := redis-server=8
+.tools/bin/valkey-server: CONDA := valkey-server=9
+$(STORES):
+	@command -v micromamba >/dev/null || { echo "Missing: micromamba, which installs $(CONDA) from conda-forge. Install it, then run make again." >&2; exit 1; }
+	@echo "Installing $(CONDA) into .tools/stores"
+	@micromamba create --quiet --yes --override-channels --channel conda-forge --prefix $(TOOLS)/stores/$(@F) $(CONDA) >/dev/null
+	@mkdir -p $(@D) && ln -sf ../stores/$(@F)/bin/$(firstword $(subst =, ,$(CONDA))) $@

@@ -52,6 +52,10 @@ func TestQueriesParseAndNameRealSeries(t *testing.T) {
 		server.want(200, "POST", "/v1/check", strings.NewReader(`{"attributes": {"path": "/buy", "user": "ada", "ip": "127.0.0.1"}}`))
 	}
 	_, scraped := server.want(200, "GET", "/metrics", nil)
+	onRedis := testenv.StartQuotaweir(t, "--policy", testenv.Path(t, "examples/meter/meter.yaml"), "--redis", testenv.StartRedis(t).URL())
+	server.url = onRedis.URL
+	_, more := server.want(200, "GET", "/metrics", nil)
+	scraped += more
 
 	for i, q := range queries {
 		queries[i] = query{fmt.Sprint("query", i), strings.ReplaceAll(q.Expr, "$__rate_interval", "5m")}

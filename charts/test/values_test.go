@@ -67,7 +67,7 @@ func TestEveryOptionNamesTheRightPods(t *testing.T) {
 		!labels.SelectorFromSet(monitor.Spec.Selector.MatchLabels).Matches(labels.Set(get[corev1.Service](t, r, "Service/quotaweir").Labels)) {
 		t.Errorf("service monitor: %v", monitor)
 	}
-	if rules := get[monitoringv1.PrometheusRule](t, r, "PrometheusRule/quotaweir-alerts"); len(rules.Spec.Groups[0].Rules) != 5 {
+	if rules := get[monitoringv1.PrometheusRule](t, r, "PrometheusRule/quotaweir-alerts"); len(rules.Spec.Groups[0].Rules) != 8 {
 		t.Errorf("alerts: %v", rules.Spec)
 	}
 	if got := get[corev1.ConfigMap](t, r, "ConfigMap/quotaweir-dashboard").Data["quotaweir.json"]; got != testenv.Read(t, dashboardFile) {

@@ -30,3 +30,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The policy of {{ $labels.instance }} did not load. The last good one is in use, and a restart would fail.
+      - alert: QuotaweirOverloaded
+        expr: rate(quotaweir_redis_shed_ops_total[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: More requests reach {{ $labels.instance }} than it can put to Redis, so it denies some as overloaded.
+      - alert: QuotaweirRedisEvicting
+        expr: increase(quotaweir_redis_evicted_keys_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The Redis of {{ $labels.instance }} evicts keys, which refills quotas. Give it more memory, and set noeviction.
+      - alert: QuotaweirRedisLostData
+        expr: increase(quotaweir_redis_data_losses_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The Redis of {{ $labels.instance }} lost its data. Quotas have refilled, and custom sizes must be set again.

@@ -62,3 +62,28 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: broken}
             exp_annotations: {summary: "The policy of broken did not load. The last good one is in use, and a restart would fail."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'quotaweir_redis_shed_ops_total{instance="a"}', values: 0+9x6}
+      - {series: 'quotaweir_redis_shed_ops_total{instance="blip"}', values: 0 0 0 9 9 9 9}
+      - {series: 'quotaweir_redis_evicted_keys_total{instance="a"}', values: 0 0 0 0 0 1 1}
+      - {series: 'quotaweir_redis_evicted_keys_total{instance="long ago"}', values: 7x6}
+      - {series: 'quotaweir_redis_data_losses_total{instance="a"}', values: 0 0 0 0 0 1 1}
+      - {series: 'quotaweir_redis_data_losses_total{instance="never"}', values: 0x6}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: QuotaweirOverloaded
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "More requests reach a than it can put to Redis, so it denies some as overloaded."}
+      - eval_time: 6m
+        alertname: QuotaweirRedisEvicting
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "The Redis of a evicts keys, which refills quotas. Give it more memory, and set noeviction."}
+      - eval_time: 6m
+        alertname: QuotaweirRedisLostData
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "The Redis of a lost its data. Quotas have refilled, and custom sizes must be set again."}
