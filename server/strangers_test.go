@@ -138,13 +138,17 @@ func TestDecodingStopsAtTheBound(t *testing.T) {
 			}
 		}
 	}
+	unknownFields := new(emptypb.Empty)
+	unknownFields.ProtoReflect().SetUnknown(bytes.Repeat([]byte{15 << 3, 1}, many))
 	const checkQuota = pb.QuotaService_CheckQuota_FullMethodName
 	for name, send := range map[string]func(){
-		"attributes":  overGRPC(checkQuota, &pb.CheckQuotaRequest{Attributes: tiny}, "attributes: at most 256"),
-		"headers":     overGRPC(checkQuota, &pb.CheckQuotaRequest{Http: &pb.HttpRequest{Headers: tiny}}, "values: at most 200000"),
-		"descriptors": overGRPC(rlsv3.RateLimitService_ShouldRateLimit_FullMethodName, &rlsv3.RateLimitRequest{Descriptors: descriptors}, "256"),
+		"attributes":     overGRPC(checkQuota, &pb.CheckQuotaRequest{Attributes: tiny}, "attributes: at most 256"),
+		"headers":        overGRPC(checkQuota, &pb.CheckQuotaRequest{Http: &pb.HttpRequest{Headers: tiny}}, "headers: at most 10000"),
+		"unknown fields": overGRPC(checkQuota, unknownFields, "values: at most 200000"),
+		"descriptors":    overGRPC(rlsv3.RateLimitService_ShouldRateLimit_FullMethodName, &rlsv3.RateLimitRequest{Descriptors: descriptors}, "256"),
 
 		"JSON attributes":  overHTTP(check, `{"attributes":`+object+`}`, "attributes: at most 256"),
+		"JSON headers":     overHTTP(check, `{"http":{"headers":`+object+`}}`, "headers: at most 10000"),
 		"JSON usage":       overHTTP(report, `{"domain":"shop","usage":`+object+`}`, "usage: at most 256"),
 		"JSON lists":       overHTTP(check, `{"x":[`+strings.Repeat("[],", many)+`[]]}`, "values: at most 200000"),
 		"JSON descriptors": overHTTP("POST /json", `{"descriptors":[`+strings.Repeat(`{"entries":[]},`, many)+`{}]}`, "descriptors: at most 256"),

@@ -27,9 +27,9 @@ const (
 )
 
 var (
-	errFull = fmt.Errorf("%w: too many large bodies are in hand (--body-budget); nothing was charged", ratelimit.ErrOverloaded)
+	errFull      = fmt.Errorf("%w: too many large bodies are in hand (--body-budget); nothing was charged", ratelimit.ErrOverloaded)
 	errNeverFits = fmt.Errorf("%w: the body is larger than all of --body-budget; nothing was charged", ratelimit.ErrOverloaded)
-	errSlow = fmt.Errorf("%w: the body came too slowly while others waited; nothing was charged", ratelimit.ErrOverloaded)
+	errSlow      = fmt.Errorf("%w: the body came too slowly while others waited; nothing was charged", ratelimit.ErrOverloaded)
 )
 
 // Budget is the memory that the large bodies of one listener share. Half is for those

@@ -23,8 +23,10 @@ const maxValues = 200_000
 
 var errTooManyValues = &TooLargeError{Limit: maxValues, Of: "values"}
 
-// shortLists are the names of those that the engine holds to [bound.Items].
-var shortLists = map[string]bool{"attributes": true, "usage": true, "descriptors": true, "entries": true}
+// shortLists have a bound of their own, by their name. Envoy passes on 100 headers by default.
+var shortLists = map[string]int{
+	"attributes": bound.Items, "usage": bound.Items, "descriptors": bound.Items, "entries": bound.Items, "headers": 10_000,
+}
 
 // countProto refuses a request with too many values. What is malformed it leaves to the decoder.
 func countProto(message []byte, method string) error {
@@ -56,13 +58,24 @@ func countFields(r wire.Reader, message protoreflect.MessageDescriptor, left *in
 			continue
 		}
 		if n := int(field.Number()); n < len(listed) && field.Cardinality() == protoreflect.Repeated {
-			if listed[n]++; listed[n] == bound.Items+1 && shortLists[string(field.Name())] {
-				return &TooLargeError{Limit: bound.Items, Of: string(field.Name())}
+			listed[n]++
+			if err := checkList(string(field.Name()), listed[n]); err != nil {
+				return err
 			}
 		}
 		if err := countFields(r.Enter(), field.Message(), left, depth+1); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func checkList(name string, length int) error {
+	if length <= bound.Items {
+		return nil
+	}
+	if most, short := shortLists[name]; short && length > most {
+		return &TooLargeError{Limit: most, Of: name}
 	}
 	return nil
 }
@@ -73,10 +86,8 @@ func CountJSON(text []byte) error {
 		return nil
 	}
 	dec := jsontext.NewDecoder(bytes.NewBuffer(text), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
-	var (
-		name  string   // the last one read, if it is a short list's
-		lists []string // the same for each open object or array
-	)
+	// The names of the member being read, and of each open object or array below the top.
+	name, lists := "", []string{""}
 	for values := 0; values <= maxValues; {
 		token, err := dec.ReadToken()
 		if errors.Is(err, io.EOF) {
@@ -91,17 +102,16 @@ func CountJSON(text []byte) error {
 		case token.Kind() == '}' || token.Kind() == ']':
 			lists, values = lists[:len(lists)-1], values-1
 		case kind == '{' && n%2 == 1:
-			if name = token.String(); !shortLists[name] {
-				name = ""
-			}
+			name = token.String()
 			continue
 		}
 		if kind == '{' {
 			n /= 2
 		}
-		if name, values = "", values+1; n > bound.Items && len(lists) > 0 && lists[len(lists)-1] != "" {
-			return &TooLargeError{Limit: bound.Items, Of: lists[len(lists)-1]}
+		if err := checkList(lists[len(lists)-1], int(n)); err != nil {
+			return err
 		}
+		name, values = "", values+1
 	}
 	return errTooManyValues
 }
