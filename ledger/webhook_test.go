@@ -13,15 +13,16 @@ import (
 // receiver is a site whose webhook refuses the first message, and takes the others.
 type receiver struct {
 	*site
-	posts atomic.Int64
+	status, posts atomic.Int64
 }
 
 func newReceiver(t *testing.T, status int, retryAfter string) *receiver {
 	r := &receiver{}
+	r.status.Store(int64(status))
 	hook := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		if r.posts.Add(1) == 1 {
 			w.Header().Set("Retry-After", retryAfter)
-			w.WriteHeader(status)
+			w.WriteHeader(int(r.status.Load()))
 		}
 	}))
 	t.Cleanup(hook.Close)
@@ -75,7 +76,18 @@ func TestAnOverloadedWebhookRestsUnasked(t *testing.T) {
 
 func TestAWebhookThatIsGoneGetsNoMore(t *testing.T) {
 	t.Parallel()
-	r := newReceiver(t, http.StatusGone, "")
+	r := newReceiver(t, http.StatusOK, "")
+	r.raise("warm")
+	stopFirst := r.stop
+	defer stopFirst()
+	r.await("the first replica to be at work", "alerts WHERE deliver_at IS NULL", 1)
+	r.start() // a second one, beside it
+	r.raise("warmer")
+	r.await("an alert to arrive", "alerts WHERE deliver_at IS NULL", 2)
+	testenv.ExecSQL(t, r.config.Postgres, "DELETE FROM quotaweir.alerts")
+	r.status.Store(http.StatusGone)
+	r.posts.Store(0)
+
 	r.raise("first")
 	r.await("the answer", "alerts WHERE attempts = 1 AND deliver_at < now() + '2s'", 1)
 	r.wantSilence()

@@ -33,17 +33,24 @@ type courier struct {
 	*core.Core
 	to *webhook.Endpoint
 
-	gone atomic.Bool
+	begun bool
 	// overloads counts such answers since the last delivery. Meanwhile alerts go one at a time.
 	overloads atomic.Int64
 }
 
 // restMark names the mark, of no tenant, that keeps every replica from the receiver while it stands.
+// After a 410 it has no end, and stands until a replica starts.
 func (c *courier) restMark() string { return "webhook " + c.to.ID() }
 
 // deliver makes an attempt at each alert that is due.
 func (c *courier) deliver(ctx context.Context) error {
-	for !c.gone.Load() {
+	if !c.begun {
+		if err := c.revive(ctx); err != nil {
+			return err
+		}
+		c.begun = true
+	}
+	for {
 		atOnce := deliveriesAtOnce
 		if c.overloads.Load() > 0 {
 			atOnce = 1
@@ -62,7 +69,14 @@ func (c *courier) deliver(ctx context.Context) error {
 			return err
 		}
 	}
-	return nil
+}
+
+// revive gives a receiver that was gone another chance.
+func (c *courier) revive(ctx context.Context) error {
+	return c.DB.System(ctx, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, `DELETE FROM alert_marks WHERE tenant = '' AND threshold = $1 AND expires_at = 'infinity'`, c.restMark())
+		return err
+	})
 }
 
 func (c *courier) claim(ctx context.Context, most int) (due []*quotaweirv1.Alert, err error) {
@@ -82,36 +96,38 @@ func (c *courier) attempt(ctx context.Context, a *quotaweirv1.Alert) error {
 	var (
 		failure error
 		rest    time.Duration
+		gone    bool
 	)
 	if c.Now().Sub(a.GetCreatedAt().AsTime()) > giveUpAfter {
 		c.Log.WarnContext(ctx, "an alert is too old for the webhook, and is not sent", "alert_id", a.GetAlertId())
 	} else {
 		failure = c.send(ctx, a)
-		rest = c.heed(ctx, a, failure)
+		rest, gone = c.heed(ctx, a, failure)
 	}
 	return c.DB.System(ctx, func(tx pgx.Tx) error {
 		// The jitter keeps alerts that failed together from coming back together.
 		_, err := tx.Exec(ctx, `UPDATE alerts SET deliver_at = CASE WHEN $2 THEN now() +
 			greatest(least(2 ^ least(attempts - 1, 20) * interval '1 second', $3) * (1 - random() / 4), $4) END
 			WHERE id = $1`, a.GetAlertId(), failure != nil, longestPause, rest)
-		if err == nil && rest > 0 {
-			_, err = tx.Exec(ctx, `INSERT INTO alert_marks AS m (tenant, threshold, expires_at) VALUES ('', $1, now() + $2)
-				ON CONFLICT (tenant, threshold) DO UPDATE SET expires_at = greatest(m.expires_at, excluded.expires_at)`, c.restMark(), rest)
+		if err == nil && (rest > 0 || gone) {
+			_, err = tx.Exec(ctx, `INSERT INTO alert_marks AS m (tenant, threshold, expires_at)
+				VALUES ('', $1, CASE WHEN $2 THEN 'infinity' ELSE now() + $3 END)
+				ON CONFLICT (tenant, threshold) DO UPDATE SET expires_at = greatest(m.expires_at, excluded.expires_at)`,
+				c.restMark(), gone, rest)
 		}
 		return err
 	})
 }
 
 // heed takes in how an attempt ended, and returns how long the receiver is to get no alert at all.
-func (c *courier) heed(ctx context.Context, a *quotaweirv1.Alert, failure error) (rest time.Duration) {
+func (c *courier) heed(ctx context.Context, a *quotaweirv1.Alert, failure error) (rest time.Duration, gone bool) {
 	refusal, refused := errors.AsType[*webhook.RefusalError](failure)
 	switch {
 	case failure == nil:
 		c.overloads.Store(0)
 	case refused && refusal.Gone():
-		if !c.gone.Swap(true) {
-			c.Log.ErrorContext(ctx, "the webhook is gone, and is sent no more alerts until a restart", "error", failure)
-		}
+		c.Log.ErrorContext(ctx, "the webhook is gone, and is sent no more alerts until a replica starts", "error", failure)
+		gone = true
 	case ctx.Err() == nil:
 		if refused && refusal.Overloaded() {
 			doubled := time.Second << min(c.overloads.Add(1)-1, 10)
@@ -119,7 +135,7 @@ func (c *courier) heed(ctx context.Context, a *quotaweirv1.Alert, failure error)
 		}
 		c.Log.WarnContext(ctx, "an alert will be sent to the webhook again", "alert_id", a.GetAlertId(), "error", failure)
 	}
-	return rest
+	return rest, gone
 }
 
 func (c *courier) send(ctx context.Context, a *quotaweirv1.Alert) error {
