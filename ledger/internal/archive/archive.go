@@ -22,9 +22,6 @@ import (
 // formatVersion goes into each file's metadata and name. Columns may be added within a version.
 const formatVersion = "1"
 
-// probeName begins as the names do that Hive, Spark and Athena pass over.
-const probeName = "_quotaweir-check"
-
 // Row is one event. Its columns are a stored format.
 type Row struct {
 	Tenant        string     `parquet:"tenant,dict"`
@@ -118,20 +115,6 @@ func (a *Archive) Save(ctx context.Context, name string, rows iter.Seq2[*Row, er
 		return 0, err
 	}
 	return parsed.NumRows(), nil
-}
-
-// Probe does what Save does with a small file, since a key may be good for nothing else.
-func (a *Archive) Probe(ctx context.Context) (err error) {
-	const content = "quotaweir checks that it can write here.\n"
-	digest := sha256.Sum256([]byte(content))
-	// The second try is for when another replica has just removed the file.
-	for range 2 {
-		if err = a.store(ctx, probeName, io.NewSectionReader(strings.NewReader(content), 0, int64(len(content))), digest[:]); err == nil {
-			_ = a.shelf.remove(ctx, probeName) // the key need not be allowed to
-			break
-		}
-	}
-	return err
 }
 
 func (a *Archive) store(ctx context.Context, name string, content *io.SectionReader, digest []byte) error {

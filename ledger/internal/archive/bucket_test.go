@@ -1,7 +1,9 @@
 package archive
 
 import (
+	"bytes"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -10,6 +12,7 @@ import (
 
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
+	"github.com/parquet-go/parquet-go"
 )
 
 const bucketRegion = "eu-west-3"
@@ -104,5 +107,35 @@ func TestAProbeNeedsWhatSavingNeeds(t *testing.T) {
 	}
 	if left, err := backend.ListBucket("usage", nil, gofakes3.ListBucketPage{}); err != nil || len(left.Contents) != 0 {
 		t.Errorf("the probe left %v, %v", left, err)
+	}
+}
+
+func TestAProbeThatStaysIsAnEmptyDay(t *testing.T) {
+	_, a := startBucket(t, func(_ http.ResponseWriter, r *http.Request) bool { return r.Method == http.MethodDelete })
+	if err := a.Probe(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	left, err := a.shelf.get(t.Context(), probeName)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer left.Close()
+	data, _ := io.ReadAll(left)
+	if got, err := parquet.Read[Row](bytes.NewReader(data), int64(len(data))); err != nil || len(got) != 0 {
+		t.Errorf("a reader of every file gets %v, %v", got, err)
+	}
+}
+
+func TestAProbeOutlastsThoseOfOtherReplicas(t *testing.T) {
+	var reads atomic.Int64
+	_, a := startBucket(t, func(w http.ResponseWriter, r *http.Request) bool {
+		removed := r.Method == http.MethodGet && strings.HasSuffix(r.URL.Path, probeName) && reads.Add(1) <= 2
+		if removed {
+			refuse(w, http.StatusNotFound, "NoSuchKey", "")
+		}
+		return removed
+	})
+	if err := a.Probe(t.Context()); err != nil {
+		t.Error(err)
 	}
 }
