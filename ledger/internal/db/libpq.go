@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/netip"
 	"os"
@@ -23,7 +24,7 @@ import (
 // reads change nothing for a client that has no Kerberos or OAuth, and needs the one primary.
 var clientOnly = map[string]string{
 	"hostaddr": "PGHOSTADDR", "load_balance_hosts": "", "fallback_application_name": "", "authtype": "", "tty": "",
-	"keepalives": "", "keepalives_idle": "", "keepalives_interval": "", "keepalives_count": "",
+	"keepalives": "", "keepalives_idle": "", "keepalives_interval": "", "keepalives_count": "", "tcp_user_timeout": "",
 	"ssl_min_protocol_version": "PGSSLMINPROTOCOLVERSION", "ssl_max_protocol_version": "PGSSLMAXPROTOCOLVERSION",
 	"sslcrl": "PGSSLCRL", "sslcrldir": "PGSSLCRLDIR", "sslcompression": "", "sslkeylogfile": "", "requiressl": "",
 	"gssencmode": "PGGSSENCMODE", "gsslib": "", "gssdelegation": "", "requirepeer": "PGREQUIREPEER",
@@ -65,6 +66,9 @@ func parseURL(url string) (*pgxpool.Config, error) {
 
 func splitURL(url string) (*pgxpool.Config, parameters, error) {
 	config, err := pgxpool.ParseConfig(url)
+	if unread, ok := errors.AsType[*fs.PathError](err); ok {
+		return nil, nil, fmt.Errorf("the PostgreSQL URL names a file that cannot be read: %w", unread)
+	}
 	if err != nil {
 		// pgx hides the password only where it can tell which part that is.
 		return nil, nil, errors.New("the PostgreSQL URL is not valid: " +
@@ -161,6 +165,9 @@ func (p parameters) setKeepalives(c *pgconn.Config) (err error) {
 		Interval: time.Duration(number("keepalives_interval", "0")) * time.Second,
 		Count:    number("keepalives_count", "0"),
 	}}
+	if ms := number("tcp_user_timeout", "0"); ms > 0 {
+		dialer.Control = userTimeout(ms)
+	}
 	c.DialFunc = dialer.DialContext
 	return err
 }

@@ -1,10 +1,14 @@
 package db
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
+	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -53,6 +57,7 @@ func TestWhatCannotBeGivenStopsTheStart(t *testing.T) {
 		name, _, _ := strings.Cut(parameter, "=")
 		refused(url+"&"+parameter, name)
 	}
+	refused(url+"&sslmode=verify-full&sslrootcert=absent.pem", "absent.pem")
 	t.Setenv("PGGSSENCMODE", "require")
 	refused(url, "PGGSSENCMODE")
 }
@@ -91,5 +96,38 @@ func TestParametersTakeEffect(t *testing.T) {
 	alive := func(parameter string) int { return option(parameter, syscall.SOL_SOCKET, syscall.SO_KEEPALIVE) }
 	if on, off := alive("keepalives_idle=30"), alive("keepalives=0"); on == 0 || off != 0 {
 		t.Errorf("SO_KEEPALIVE is %d, and %d when turned off", on, off)
+	}
+	const linuxUserTimeout = 0x12
+	if got := option("tcp_user_timeout=9000", syscall.IPPROTO_TCP, linuxUserTimeout); runtime.GOOS == "linux" && got != 9000 {
+		t.Errorf("TCP_USER_TIMEOUT is %d", got)
+	}
+}
+
+func TestOnlyTheTLSVersionsThatWereAskedForAreOffered(t *testing.T) {
+	t.Parallel()
+	for parameter, want := range map[string][]uint16{
+		"":                                 {tls.VersionTLS13, tls.VersionTLS12},
+		"ssl_min_protocol_version=TLSv1.3": {tls.VersionTLS13},
+		"ssl_max_protocol_version=TLSv1.2": {tls.VersionTLS12},
+	} {
+		config, err := parseURL("host=127.0.0.1 sslmode=require " + parameter)
+		if err != nil {
+			t.Fatal(err)
+		}
+		client, server := net.Pipe()
+		config.ConnConfig.DialFunc = func(context.Context, string, string) (net.Conn, error) { return client, nil }
+		go func() { _, _ = pgx.ConnectConfig(t.Context(), config.ConnConfig) }()
+
+		const sslRequestSize = 8
+		_, _ = io.CopyN(io.Discard, server, sslRequestSize)
+		_, _ = io.WriteString(server, "S")
+		var offered []uint16
+		_ = tls.Server(server, &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			offered = hello.SupportedVersions
+			return nil, server.Close()
+		}}).Handshake()
+		if !slices.Equal(offered, want) {
+			t.Errorf("%q offers %x, want %x", parameter, offered, want)
+		}
 	}
 }
