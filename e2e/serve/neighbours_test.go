@@ -41,6 +41,7 @@ func TestNoOpenTelemetryVariableStopsTheStart(t *testing.T) {
 		"OTEL_RESOURCE_ATTRIBUTES=a=%FF,__b=c,1=2":                     "OTEL_RESOURCE_ATTRIBUTES",
 		"OTEL_SDK_DISABLED=yes":                                        "OTEL_SDK_DISABLED",
 		"OTEL_BSP_MAX_QUEUE_SIZE=-1 OTEL_BSP_MAX_EXPORT_BATCH_SIZE=-1": "OTEL_BSP_MAX_QUEUE_SIZE",
+		"OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT=many":                         "OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT",
 		"OTEL_TRACES_SAMPLER=xray":                                     "sampler",
 		"OTEL_METRIC_EXPORT_INTERVAL=soon":                             "duration",
 		"OTEL_EXPORTER_OTLP_HEADERS=hunter2":                           "OpenTelemetry",

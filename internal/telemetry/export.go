@@ -33,15 +33,17 @@ func (t *Telemetry) startExporters(ctx context.Context) error {
 
 // describeProcess keeps what can be read of the resource's variables.
 func (t *Telemetry) describeProcess(ctx context.Context) *resource.Resource {
-	res, err := resource.New(ctx,
-		resource.WithAttributes(attribute.String("service.name", "quotaweir"), attribute.String("service.version", t.opts.Version),
-			// Backends tell the series of replicas apart by this, and not by the host.
-			attribute.String("service.instance.id", uuid.NewString())),
+	// Backends tell the series of replicas apart by this, and not by the host.
+	instance := attribute.String("service.instance.id", uuid.NewString())
+	res, err := resource.New(ctx, resource.WithAttributes(instance),
+		resource.WithAttributes(attribute.String("service.name", "quotaweir"), attribute.String("service.version", t.opts.Version)),
 		resource.WithHost(), resource.WithTelemetrySDK(), resource.WithFromEnv())
 	attributes := res.Attributes()
 	for i, a := range attributes {
-		// Protobuf and Prometheus would refuse every export for it.
-		if text := a.Value.AsString(); !utf8.ValidString(text) {
+		switch text := a.Value.AsString(); {
+		case a.Key == instance.Key && text == "": // as from a template whose variable is not set
+			attributes[i] = instance
+		case !utf8.ValidString(text): // Protobuf and Prometheus would refuse every export for it
 			attributes[i], err = a.Key.String(strings.ToValidUTF8(text, "\uFFFD")), fmt.Errorf("%q is not UTF-8", a.Key)
 		}
 	}

@@ -164,4 +164,8 @@ func TestEachReplicaIsAnInstance(t *testing.T) {
 	if got := instance(); got != "pod-7" {
 		t.Errorf("the operator's id became %q", got)
 	}
+	t.Setenv("OTEL_RESOURCE_ATTRIBUTES", "service.instance.id=")
+	if instance() == "" {
+		t.Error("an empty id is kept")
+	}
 }
