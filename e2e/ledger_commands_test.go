@@ -3,6 +3,7 @@ package e2e
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
@@ -52,6 +53,13 @@ func TestLedgerCommands(t *testing.T) {
 	shows("usage denials shop", "projects project-units 1")
 	shows("usage hourly shop", "START VALID OVER LIMITED 20")
 	shows("usage daily shop --format csv", "valid,over,limited shop,,project-units,cost,")
+	shows("usage shop --group-by key_id", "MODEL KEY_ID VALID OVER LIMITED project-units cost 20")
+	shows("usage jobs shop --status failed", "none")
+	shows("usage ranking", "TENANT PLAN NEARED HIT DENIED shop free ")
+	shows("statements shop --group-by model,key_id", " - project-units cost - "+id+" 10 2 4 0")
+	shows("statements --format csv", "limited,late shop,")
+	shows("statements close shop 2100-01-01", "quotaweir: "+s.ledger.GRPC+": date: is in a cycle that has not ended")
+	shows("statements close shop "+time.Now().AddDate(0, 0, -31).Format(time.DateOnly), " yes - - - - - - - -")
 	shows("quota delete shop gpu_seconds", "done")
 	shows("quota list shop", "none")
 	shows("budget delete shop cpu_seconds-daily-ci", "done")

@@ -120,7 +120,7 @@ meters: {gpu_minutes: ceil(usage.gpu_seconds / 60)}`
 	}
 }
 
-func TestAReplacementMovesUsageToItsOwnPeriod(t *testing.T) {
+func TestAReplacementAddsItsDifferenceToItsOwnPeriod(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	s.tenant("acme", doc{"timezone": "Asia/Kathmandu"})
@@ -132,13 +132,13 @@ func TestAReplacementMovesUsageToItsOwnPeriod(t *testing.T) {
 	s.report(job("late", midnight.Add(-time.Second), 7), job("long", midnight.Add(-time.Second), 60), job("early", midnight, 1))
 	s.report(job("long", midnight.Add(time.Hour), 70))
 	s.report(job("long", s.now(), 90))
-	if got := s.used("acme", "budget:cpu"); got != 91 {
-		t.Errorf("today has %v, want 91", got)
+	if got := s.used("acme", "budget:cpu"); got != 31 {
+		t.Errorf("today has %v, want 31", got)
 	}
 	s.wantAlerts("acme", "") // 70 and 90 never counted together
 	s.pass(-24 * time.Hour)
-	if got := s.used("acme", "budget:cpu"); got != 7 {
-		t.Errorf("yesterday has %v, want 7", got)
+	if got := s.used("acme", "budget:cpu"); got != 67 {
+		t.Errorf("yesterday has %v, want 67", got)
 	}
 }
 
@@ -167,13 +167,13 @@ func TestAChargeWhoseAnswerWasLostCountsOnce(t *testing.T) {
 	s.report(s.job("acme", "a").Set("metrics.context_bytes_written", 5))
 	s.report(s.job("acme", "a").Set("metrics.context_bytes_written", 3).Set("observed_at", s.now().Add(time.Second)))
 	s.stop()
-	if deaf.lost.Load() == 0 || s.count("charges") != 2 {
-		t.Fatalf("%d answers were lost, and %d charges wait", deaf.lost.Load(), s.count("charges"))
+	if deaf.lost.Load() == 0 || s.count("moves") != 2 {
+		t.Fatalf("%d answers were lost, and %d charges wait", deaf.lost.Load(), s.count("moves"))
 	}
 	deaf.deaf.Store(false)
 	s.pass(48 * time.Hour)
 	s.start()
-	testenv.Eventually(t, "the charges to be sent", func() bool { return s.count("charges") == 0 })
+	testenv.Eventually(t, "the charges to be sent", func() bool { return s.count("moves") == 0 })
 	if got := s.used("acme", "context"); got != 3 {
 		t.Errorf("counted %v, want 3", got)
 	}

@@ -271,7 +271,7 @@ func (s *site) alerts(tenant string) (codes string, alerts []*pb.Alert) {
 	s.must(s.config.Engine.Sync(ctx))
 	testenv.Eventually(s.t, "the checks to be done", func() bool {
 		batches, err := s.store.Drain(ctx)
-		return err == nil && len(batches) == 0 && s.count("charges") == 0 && s.count("checks") == 0
+		return err == nil && len(batches) == 0 && s.count("moves") == 0 && s.count("checks") == 0
 	})
 	alerts = ask(s, "/v1/alerts?tenant="+tenant, nil, &pb.ListAlertsResponse{}).GetAlerts()
 	slices.Reverse(alerts)

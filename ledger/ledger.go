@@ -17,6 +17,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/internal/methods"
 	"github.com/quotaweir/quotaweir/ledger/internal/accounts"
+	"github.com/quotaweir/quotaweir/ledger/internal/billing"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/credentials"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
@@ -69,7 +70,9 @@ func Open(ctx context.Context, config Config) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, install := range []func(*core.Core){accounts.Install, credentials.Install, limits.Install, usage.Install, publish.Install, drain.Install} {
+	for _, install := range []func(*core.Core){
+		accounts.Install, credentials.Install, limits.Install, usage.Install, billing.Install, publish.Install, drain.Install,
+	} {
 		install(c)
 	}
 	l := &Ledger{core: c, succeeded: map[string]time.Time{}}

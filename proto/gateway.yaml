@@ -110,6 +110,16 @@ http:
     - selector: quotaweir.v1.UsageService.ListDenials
       get: /v1/denials
 
+    - selector: quotaweir.v1.BillingService.ListStatements
+      get: /v1/statements
+    - selector: quotaweir.v1.BillingService.CloseStatement
+      post: /v1/statements:close
+      body: "*"
+    - selector: quotaweir.v1.BillingService.ListJobs
+      get: /v1/jobs
+    - selector: quotaweir.v1.BillingService.RankTenants
+      get: /v1/usage/ranking
+
     # These two must see their JSON as it was signed, so the ledger puts handlers of its own over the generated ones.
     - selector: quotaweir.v1.EventService.IngestUsage
       post: /v1/ingest/usage

@@ -84,36 +84,56 @@ func field(m proto.Message, name string) protoreflect.FieldDescriptor {
 	return m.ProtoReflect().Descriptor().Fields().ByName(protoreflect.Name(name))
 }
 
-// showColumns prints some fields of m or, if columns starts with "list:", of each item of that list.
+// showColumns prints some fields of m or, if columns starts with "list:", of each item of
+// that list. After a slash comes a list within each of those, whose items get a row each.
 func showColumns(w io.Writer, m proto.Message, columns string) {
-	rows := []proto.Message{m}
-	if name, rest, isList := strings.Cut(columns, ":"); isList {
-		list := m.ProtoReflect().Get(field(m, name)).List()
-		if rows, columns = nil, rest; list.Len() == 0 {
-			fmt.Fprintln(w, "none")
-			return
-		}
-		for i := range list.Len() {
-			rows = append(rows, list.Get(i).Message().Interface())
-		}
-	}
-	names := strings.Fields(columns)
-	if len(names) == 0 {
+	outer, inner, _ := strings.Cut(columns, "/")
+	items, names := itemsOf(m, outer)
+	switch {
+	case len(items) == 0:
+		fmt.Fprintln(w, "none")
+		return
+	case len(names) == 0:
 		fmt.Fprintln(w, "done")
 		return
 	}
-	fmt.Fprintln(w, strings.ToUpper(strings.Join(names, "\t")))
-	for _, row := range rows {
-		cells := make([]string, len(names))
-		for i, name := range names {
-			cells[i] = showField(row.ProtoReflect(), field(row, name))
+	_, innerNames := itemsOf(items[0], inner)
+	fmt.Fprintln(w, strings.ToUpper(strings.Join(slices.Concat(names, innerNames), "\t")))
+	for _, item := range items {
+		parts, _ := itemsOf(item, inner)
+		if len(parts) == 0 {
+			fmt.Fprintln(w, strings.Join(cellsOf(item, names), "\t")+strings.Repeat("\t-", len(innerNames)))
 		}
-		fmt.Fprintln(w, strings.Join(cells, "\t"))
+		for _, part := range parts {
+			fmt.Fprintln(w, strings.Join(append(cellsOf(item, names), cellsOf(part, innerNames)...), "\t"))
+		}
 	}
 }
 
+// itemsOf returns the messages that columns speaks of, and the names of their fields.
+func itemsOf(m proto.Message, columns string) (items []proto.Message, names []string) {
+	name, rest, isList := strings.Cut(columns, ":")
+	if !isList {
+		return []proto.Message{m}, strings.Fields(columns)
+	}
+	list := m.ProtoReflect().Get(field(m, name)).List()
+	for i := range list.Len() {
+		items = append(items, list.Get(i).Message().Interface())
+	}
+	return items, strings.Fields(rest)
+}
+
+func cellsOf(m proto.Message, names []string) []string {
+	cells := make([]string, len(names))
+	for i, name := range names {
+		cells[i] = showField(m.ProtoReflect(), field(m, name))
+	}
+	return cells
+}
+
 func showField(m protoreflect.Message, f protoreflect.FieldDescriptor) string {
-	if !m.Has(f) && (f.Kind() != protoreflect.DoubleKind || f.HasPresence()) {
+	isNumber := f.Kind() == protoreflect.DoubleKind || f.Kind() == protoreflect.Int32Kind
+	if !m.Has(f) && (!isNumber || f.HasPresence()) {
 		return "-"
 	}
 	switch v := m.Get(f).Interface().(type) {

@@ -11,6 +11,8 @@ type usageCmd struct {
 	Hourly  usageHourlyCmd  `cmd:"" help:"Show its usage by the hour."`
 	Daily   usageDailyCmd   `cmd:"" help:"Show its usage by the day."`
 	Denials usageDenialsCmd `cmd:"" help:"Show how many requests each limit denied."`
+	Jobs    usageJobsCmd    `cmd:"" help:"Show a tenant's jobs, and what each used."`
+	Ranking usageRankingCmd `cmd:"" help:"Rank tenants by how often they neared or hit a cap in the last seven days."`
 
 	Client ledgerClient `embed:""`
 }
@@ -24,6 +26,7 @@ type periodFlags struct {
 type usageFlags struct {
 	periodFlags
 	KeyID     string `json:"key_id" help:"Only this access key's usage."`
+	Model     string `json:"model" help:"Only this model's usage."`
 	Meter     string `json:"meter" help:"The meter whose first recorded limit is wanted."`
 	LimitName string `json:"limit_name" help:"The recorded limit. Unset: the first."`
 	Domain    string `json:"domain" help:"The limit's domain. Unset: the ledger's."`
@@ -36,10 +39,15 @@ type seriesFlags struct {
 
 type usageTotalCmd struct {
 	usageFlags
+	GroupBy []string `json:"group_by" placeholder:"model,key_id" help:"Split the totals by model, by access key or by both."`
 }
 
 func (c *usageTotalCmd) Run(ctx context.Context, l *ledgerClient, std streams) error {
-	return callLedger(ctx, l, std, c, "limit_name meter from to valid over limited", pb.NewUsageServiceClient, pb.UsageServiceClient.GetUsage)
+	columns := "limit_name meter from to valid over limited"
+	if len(c.GroupBy) > 0 {
+		columns = "limit_name meter from to/groups:model key_id valid over limited"
+	}
+	return callLedger(ctx, l, std, c, columns, pb.NewUsageServiceClient, pb.UsageServiceClient.GetUsage)
 }
 
 type usageHourlyCmd struct {

@@ -36,6 +36,7 @@ type commands struct {
 	Budget  budgetCmd  `cmd:"" group:"Ledger" help:"Manage a tenant's budgets."`
 	Usage   usageCmd   `cmd:"" group:"Ledger" help:"Show recorded usage."`
 
+	Statements  statementsCmd  `cmd:"" group:"Ledger" help:"Show and close the statements of billing cycles."`
 	SigningKeys signingKeysCmd `cmd:"" group:"Ledger" help:"Manage the keys that sign a tenant's usage events."`
 	Alerts      alertsCmd      `cmd:"" group:"Ledger" help:"See alerts and suggestions."`
 	License     licenseCmd     `cmd:"" group:"Ledger" help:"Make keys, and issue and activate licences."`

@@ -38,6 +38,7 @@ func (c *client) furnish(licence string) {
 	c.call(suggestion+":accept", `{}`)
 	c.call(suggestion+":dismiss", `{}`)
 	c.await("GET /v1/denials?tenant=acme", "denials.0")
+	c.call("POST /v1/statements:close", `{"tenant": "acme", "date": "`+time.Now().AddDate(0, 0, -32).Format(time.DateOnly)+`"}`)
 }
 
 func (c *client) setLimits() {

@@ -53,6 +53,8 @@ var rules = map[string]Rule{
 	"/quotaweir.v1.LimitService/SetQuota":          operator,
 	"/quotaweir.v1.LimitService/DeleteQuota":       operator,
 	"/quotaweir.v1.LicenseService/ActivateLicense": operator,
+	"/quotaweir.v1.BillingService/CloseStatement":  operator,
+	"/quotaweir.v1.BillingService/RankTenants":     operator,
 }
 
 var operator = Rule{Bytes: Management, Operator: true}

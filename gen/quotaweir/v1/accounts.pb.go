@@ -677,11 +677,11 @@ type Tenant struct {
 	Plan string `protobuf:"bytes,4,opt,name=plan,proto3" json:"plan,omitempty"`
 	// Overrides of the plan's values.
 	Values map[string]float64 `protobuf:"bytes,5,rep,name=values,proto3" json:"values,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"fixed64,2,opt,name=value"`
-	// The IANA time zone of its billing cycle, quotas, budgets and daily usage.
+	// The IANA time zone of its billing cycle, quotas, budgets and daily usage. A change starts with the next cycle.
 	Timezone string `protobuf:"bytes,6,opt,name=timezone,proto3" json:"timezone,omitempty"`
 	// The length of its billing cycle: `month` or `week`.
 	Cycle string `protobuf:"bytes,7,opt,name=cycle,proto3" json:"cycle,omitempty"`
-	// A date on which a cycle starts, such as 2026-01-31.
+	// A date on which a cycle starts, such as 2026-01-31. Moving it ends the open cycle early.
 	CycleAnchor string `protobuf:"bytes,8,opt,name=cycle_anchor,json=cycleAnchor,proto3" json:"cycle_anchor,omitempty"`
 	// When the current cycle began.
 	CycleStart *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=cycle_start,json=cycleStart,proto3" json:"cycle_start,omitempty"`

@@ -164,7 +164,7 @@ func (x *IngestUsageResponse) GetResults() []*EventResult {
 type EventResult struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// As in HTTP: 202 (stored), 400 (malformed), 401 (not this tenant's token or
-	// signature) or 409 (a repeat, which changed nothing).
+	// signature) or 409 (a repeat, or a tenant's decrease of a closed cycle: nothing changed).
 	Status int32 `protobuf:"varint,1,opt,name=status,proto3" json:"status,omitempty"`
 	// The event's `job.correlation_id`, if the event was well formed.
 	CorrelationId string `protobuf:"bytes,2,opt,name=correlation_id,json=correlationId,proto3" json:"correlation_id,omitempty"`

@@ -168,10 +168,10 @@ type ListRollupsRequest struct {
 	DeploymentId string `protobuf:"bytes,2,opt,name=deployment_id,json=deploymentId,proto3" json:"deployment_id,omitempty"`
 	// `hourly`, `daily` (the default), or `total` for all the days together.
 	Period string `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
-	// A date in the tenant's time zone, or an RFC 3339 time. The hour or day that
-	// holds it is the first. The default is 30 days before `to`, or 24 hours if hourly.
+	// A date in the tenant's time zone, or an RFC 3339 time. A day that it divides has
+	// only its hours from there on. The default is 30 days before `to`, or 24 hours if hourly.
 	From string `protobuf:"bytes,4,opt,name=from,proto3" json:"from,omitempty"`
-	// Hours or days that start at or after this are left out. The default is now.
+	// Hours that start at or after this are left out. The default is now.
 	To string `protobuf:"bytes,5,opt,name=to,proto3" json:"to,omitempty"`
 	// Only this node.
 	NodeId string `protobuf:"bytes,6,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`

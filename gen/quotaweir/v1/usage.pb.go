@@ -40,7 +40,11 @@ type GetUsageRequest struct {
 	// The end, which is left out. Default: the end of the cycle.
 	To string `protobuf:"bytes,7,opt,name=to,proto3" json:"to,omitempty"`
 	// The domain of a policy's limit. Default: the ledger's, else the first that has such a limit.
-	Domain        string `protobuf:"bytes,8,opt,name=domain,proto3" json:"domain,omitempty"`
+	Domain string `protobuf:"bytes,8,opt,name=domain,proto3" json:"domain,omitempty"`
+	// Only the usage of this model.
+	Model string `protobuf:"bytes,9,opt,name=model,proto3" json:"model,omitempty"`
+	// `model`, `key_id` or both: the totals of each value, in `groups`.
+	GroupBy       []string `protobuf:"bytes,10,rep,name=group_by,json=groupBy,proto3" json:"group_by,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -131,6 +135,20 @@ func (x *GetUsageRequest) GetDomain() string {
 	return ""
 }
 
+func (x *GetUsageRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *GetUsageRequest) GetGroupBy() []string {
+	if x != nil {
+		return x.GroupBy
+	}
+	return nil
+}
+
 // GetUsageResponse has the totals of one limit.
 type GetUsageResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -151,7 +169,9 @@ type GetUsageResponse struct {
 	// Denied.
 	Limited float64 `protobuf:"fixed64,8,opt,name=limited,proto3" json:"limited,omitempty"`
 	// The same totals as decimal text, for sums of more than 15 digits.
-	Exact         *ExactUsage `protobuf:"bytes,9,opt,name=exact,proto3" json:"exact,omitempty"`
+	Exact *ExactUsage `protobuf:"bytes,9,opt,name=exact,proto3" json:"exact,omitempty"`
+	// The totals again, split as `group_by` asks.
+	Groups        []*UsageGroup `protobuf:"bytes,10,rep,name=groups,proto3" json:"groups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -249,6 +269,104 @@ func (x *GetUsageResponse) GetExact() *ExactUsage {
 	return nil
 }
 
+func (x *GetUsageResponse) GetGroups() []*UsageGroup {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+// UsageGroup has the totals of one model, one access key, or one pair of them.
+type UsageGroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The model, when grouped by it. Empty for usage that named none.
+	Model string `protobuf:"bytes,1,opt,name=model,proto3" json:"model,omitempty"`
+	// The access key, when grouped by it. Empty for usage that had none, such as events.
+	KeyId string `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// Admitted within the quota.
+	Valid float64 `protobuf:"fixed64,3,opt,name=valid,proto3" json:"valid,omitempty"`
+	// Admitted past the quota.
+	Over float64 `protobuf:"fixed64,4,opt,name=over,proto3" json:"over,omitempty"`
+	// Denied.
+	Limited float64 `protobuf:"fixed64,5,opt,name=limited,proto3" json:"limited,omitempty"`
+	// The same totals as decimal text.
+	Exact         *ExactUsage `protobuf:"bytes,6,opt,name=exact,proto3" json:"exact,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UsageGroup) Reset() {
+	*x = UsageGroup{}
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageGroup) ProtoMessage() {}
+
+func (x *UsageGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageGroup.ProtoReflect.Descriptor instead.
+func (*UsageGroup) Descriptor() ([]byte, []int) {
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *UsageGroup) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *UsageGroup) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *UsageGroup) GetValid() float64 {
+	if x != nil {
+		return x.Valid
+	}
+	return 0
+}
+
+func (x *UsageGroup) GetOver() float64 {
+	if x != nil {
+		return x.Over
+	}
+	return 0
+}
+
+func (x *UsageGroup) GetLimited() float64 {
+	if x != nil {
+		return x.Limited
+	}
+	return 0
+}
+
+func (x *UsageGroup) GetExact() *ExactUsage {
+	if x != nil {
+		return x.Exact
+	}
+	return nil
+}
+
 // ExactUsage has totals as decimal text.
 type ExactUsage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -264,7 +382,7 @@ type ExactUsage struct {
 
 func (x *ExactUsage) Reset() {
 	*x = ExactUsage{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[2]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -276,7 +394,7 @@ func (x *ExactUsage) String() string {
 func (*ExactUsage) ProtoMessage() {}
 
 func (x *ExactUsage) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[2]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -289,7 +407,7 @@ func (x *ExactUsage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExactUsage.ProtoReflect.Descriptor instead.
 func (*ExactUsage) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{2}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ExactUsage) GetValid() string {
@@ -337,14 +455,16 @@ type ListHourlyUsageRequest struct {
 	// The most points to return: 1,000 by default, and at most that.
 	PageSize int32 `protobuf:"varint,10,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the page before.
-	PageToken     string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Only the usage of this model.
+	Model         string `protobuf:"bytes,12,opt,name=model,proto3" json:"model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListHourlyUsageRequest) Reset() {
 	*x = ListHourlyUsageRequest{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[3]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -356,7 +476,7 @@ func (x *ListHourlyUsageRequest) String() string {
 func (*ListHourlyUsageRequest) ProtoMessage() {}
 
 func (x *ListHourlyUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[3]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -369,7 +489,7 @@ func (x *ListHourlyUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHourlyUsageRequest.ProtoReflect.Descriptor instead.
 func (*ListHourlyUsageRequest) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{3}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListHourlyUsageRequest) GetTenant() string {
@@ -449,6 +569,13 @@ func (x *ListHourlyUsageRequest) GetPageToken() string {
 	return ""
 }
 
+func (x *ListHourlyUsageRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
 // ListDailyUsageRequest picks a recorded limit and a period.
 type ListDailyUsageRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -473,14 +600,16 @@ type ListDailyUsageRequest struct {
 	// The most points to return: 1,000 by default, and at most that.
 	PageSize int32 `protobuf:"varint,10,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The `next_page_token` of the page before.
-	PageToken     string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	PageToken string `protobuf:"bytes,11,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Only the usage of this model.
+	Model         string `protobuf:"bytes,12,opt,name=model,proto3" json:"model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListDailyUsageRequest) Reset() {
 	*x = ListDailyUsageRequest{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[4]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -492,7 +621,7 @@ func (x *ListDailyUsageRequest) String() string {
 func (*ListDailyUsageRequest) ProtoMessage() {}
 
 func (x *ListDailyUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[4]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -505,7 +634,7 @@ func (x *ListDailyUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDailyUsageRequest.ProtoReflect.Descriptor instead.
 func (*ListDailyUsageRequest) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{4}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ListDailyUsageRequest) GetTenant() string {
@@ -585,6 +714,13 @@ func (x *ListDailyUsageRequest) GetPageToken() string {
 	return ""
 }
 
+func (x *ListDailyUsageRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
 // UsageSeries is a page of one limit's usage over time.
 type UsageSeries struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -607,7 +743,7 @@ type UsageSeries struct {
 	// The series as CSV, in place of `points`, if that was asked for.
 	Csv string `protobuf:"bytes,9,opt,name=csv,proto3" json:"csv,omitempty"`
 	// What the tenant's usage events came to in the same hours or days, whether
-	// a limit counts them or not. Left out with `key_id`, `limit_name` or CSV.
+	// a limit counts them or not. Left out with `key_id`, `model`, `limit_name` or CSV.
 	Rollups       []*Rollup `protobuf:"bytes,10,rep,name=rollups,proto3" json:"rollups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -615,7 +751,7 @@ type UsageSeries struct {
 
 func (x *UsageSeries) Reset() {
 	*x = UsageSeries{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[5]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -627,7 +763,7 @@ func (x *UsageSeries) String() string {
 func (*UsageSeries) ProtoMessage() {}
 
 func (x *UsageSeries) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[5]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -640,7 +776,7 @@ func (x *UsageSeries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageSeries.ProtoReflect.Descriptor instead.
 func (*UsageSeries) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{5}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *UsageSeries) GetTenant() string {
@@ -732,7 +868,7 @@ type UsagePoint struct {
 
 func (x *UsagePoint) Reset() {
 	*x = UsagePoint{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[6]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -744,7 +880,7 @@ func (x *UsagePoint) String() string {
 func (*UsagePoint) ProtoMessage() {}
 
 func (x *UsagePoint) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[6]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -757,7 +893,7 @@ func (x *UsagePoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsagePoint.ProtoReflect.Descriptor instead.
 func (*UsagePoint) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{6}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *UsagePoint) GetStart() *timestamppb.Timestamp {
@@ -816,7 +952,7 @@ type ListDenialsRequest struct {
 
 func (x *ListDenialsRequest) Reset() {
 	*x = ListDenialsRequest{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[7]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -828,7 +964,7 @@ func (x *ListDenialsRequest) String() string {
 func (*ListDenialsRequest) ProtoMessage() {}
 
 func (x *ListDenialsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[7]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -841,7 +977,7 @@ func (x *ListDenialsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDenialsRequest.ProtoReflect.Descriptor instead.
 func (*ListDenialsRequest) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{7}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListDenialsRequest) GetTenant() string {
@@ -903,7 +1039,7 @@ type ListDenialsResponse struct {
 
 func (x *ListDenialsResponse) Reset() {
 	*x = ListDenialsResponse{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[8]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -915,7 +1051,7 @@ func (x *ListDenialsResponse) String() string {
 func (*ListDenialsResponse) ProtoMessage() {}
 
 func (x *ListDenialsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[8]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -928,7 +1064,7 @@ func (x *ListDenialsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDenialsResponse.ProtoReflect.Descriptor instead.
 func (*ListDenialsResponse) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{8}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListDenialsResponse) GetDenials() []*LimitDenials {
@@ -974,7 +1110,7 @@ type LimitDenials struct {
 
 func (x *LimitDenials) Reset() {
 	*x = LimitDenials{}
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[9]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -986,7 +1122,7 @@ func (x *LimitDenials) String() string {
 func (*LimitDenials) ProtoMessage() {}
 
 func (x *LimitDenials) ProtoReflect() protoreflect.Message {
-	mi := &file_quotaweir_v1_usage_proto_msgTypes[9]
+	mi := &file_quotaweir_v1_usage_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -999,7 +1135,7 @@ func (x *LimitDenials) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LimitDenials.ProtoReflect.Descriptor instead.
 func (*LimitDenials) Descriptor() ([]byte, []int) {
-	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{9}
+	return file_quotaweir_v1_usage_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *LimitDenials) GetDomain() string {
@@ -1027,7 +1163,7 @@ var File_quotaweir_v1_usage_proto protoreflect.FileDescriptor
 
 const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\n" +
-	"\x18quotaweir/v1/usage.proto\x12\fquotaweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aquotaweir/v1/rollups.proto\"\xd6\x01\n" +
+	"\x18quotaweir/v1/usage.proto\x12\fquotaweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1aquotaweir/v1/rollups.proto\"\x87\x02\n" +
 	"\x0fGetUsageRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
 	"\rdeployment_id\x18\x02 \x01(\tR\fdeploymentId\x12\x15\n" +
@@ -1037,7 +1173,10 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"limit_name\x18\x05 \x01(\tR\tlimitName\x12\x12\n" +
 	"\x04from\x18\x06 \x01(\tR\x04from\x12\x0e\n" +
 	"\x02to\x18\a \x01(\tR\x02to\x12\x16\n" +
-	"\x06domain\x18\b \x01(\tR\x06domain\"\xaf\x02\n" +
+	"\x06domain\x18\b \x01(\tR\x06domain\x12\x14\n" +
+	"\x05model\x18\t \x01(\tR\x05model\x12\x19\n" +
+	"\bgroup_by\x18\n" +
+	" \x03(\tR\agroupBy\"\xe1\x02\n" +
 	"\x10GetUsageResponse\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x1d\n" +
 	"\n" +
@@ -1048,12 +1187,22 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\x05valid\x18\x06 \x01(\x01R\x05valid\x12\x12\n" +
 	"\x04over\x18\a \x01(\x01R\x04over\x12\x18\n" +
 	"\alimited\x18\b \x01(\x01R\alimited\x12.\n" +
-	"\x05exact\x18\t \x01(\v2\x18.quotaweir.v1.ExactUsageR\x05exact\"P\n" +
+	"\x05exact\x18\t \x01(\v2\x18.quotaweir.v1.ExactUsageR\x05exact\x120\n" +
+	"\x06groups\x18\n" +
+	" \x03(\v2\x18.quotaweir.v1.UsageGroupR\x06groups\"\xad\x01\n" +
+	"\n" +
+	"UsageGroup\x12\x14\n" +
+	"\x05model\x18\x01 \x01(\tR\x05model\x12\x15\n" +
+	"\x06key_id\x18\x02 \x01(\tR\x05keyId\x12\x14\n" +
+	"\x05valid\x18\x03 \x01(\x01R\x05valid\x12\x12\n" +
+	"\x04over\x18\x04 \x01(\x01R\x04over\x12\x18\n" +
+	"\alimited\x18\x05 \x01(\x01R\alimited\x12.\n" +
+	"\x05exact\x18\x06 \x01(\v2\x18.quotaweir.v1.ExactUsageR\x05exact\"P\n" +
 	"\n" +
 	"ExactUsage\x12\x14\n" +
 	"\x05valid\x18\x01 \x01(\tR\x05valid\x12\x12\n" +
 	"\x04over\x18\x02 \x01(\tR\x04over\x12\x18\n" +
-	"\alimited\x18\x03 \x01(\tR\alimited\"\xb1\x02\n" +
+	"\alimited\x18\x03 \x01(\tR\alimited\"\xc7\x02\n" +
 	"\x16ListHourlyUsageRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
 	"\rdeployment_id\x18\x02 \x01(\tR\fdeploymentId\x12\x15\n" +
@@ -1068,7 +1217,8 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\tpage_size\x18\n" +
 	" \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\v \x01(\tR\tpageToken\"\xb0\x02\n" +
+	"page_token\x18\v \x01(\tR\tpageToken\x12\x14\n" +
+	"\x05model\x18\f \x01(\tR\x05model\"\xc6\x02\n" +
 	"\x15ListDailyUsageRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
 	"\rdeployment_id\x18\x02 \x01(\tR\fdeploymentId\x12\x15\n" +
@@ -1083,7 +1233,8 @@ const file_quotaweir_v1_usage_proto_rawDesc = "" +
 	"\tpage_size\x18\n" +
 	" \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\v \x01(\tR\tpageToken\"\xee\x02\n" +
+	"page_token\x18\v \x01(\tR\tpageToken\x12\x14\n" +
+	"\x05model\x18\f \x01(\tR\x05model\"\xee\x02\n" +
 	"\vUsageSeries\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x1d\n" +
 	"\n" +
@@ -1140,46 +1291,49 @@ func file_quotaweir_v1_usage_proto_rawDescGZIP() []byte {
 	return file_quotaweir_v1_usage_proto_rawDescData
 }
 
-var file_quotaweir_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_quotaweir_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_quotaweir_v1_usage_proto_goTypes = []any{
 	(*GetUsageRequest)(nil),        // 0: quotaweir.v1.GetUsageRequest
 	(*GetUsageResponse)(nil),       // 1: quotaweir.v1.GetUsageResponse
-	(*ExactUsage)(nil),             // 2: quotaweir.v1.ExactUsage
-	(*ListHourlyUsageRequest)(nil), // 3: quotaweir.v1.ListHourlyUsageRequest
-	(*ListDailyUsageRequest)(nil),  // 4: quotaweir.v1.ListDailyUsageRequest
-	(*UsageSeries)(nil),            // 5: quotaweir.v1.UsageSeries
-	(*UsagePoint)(nil),             // 6: quotaweir.v1.UsagePoint
-	(*ListDenialsRequest)(nil),     // 7: quotaweir.v1.ListDenialsRequest
-	(*ListDenialsResponse)(nil),    // 8: quotaweir.v1.ListDenialsResponse
-	(*LimitDenials)(nil),           // 9: quotaweir.v1.LimitDenials
-	(*timestamppb.Timestamp)(nil),  // 10: google.protobuf.Timestamp
-	(*Rollup)(nil),                 // 11: quotaweir.v1.Rollup
+	(*UsageGroup)(nil),             // 2: quotaweir.v1.UsageGroup
+	(*ExactUsage)(nil),             // 3: quotaweir.v1.ExactUsage
+	(*ListHourlyUsageRequest)(nil), // 4: quotaweir.v1.ListHourlyUsageRequest
+	(*ListDailyUsageRequest)(nil),  // 5: quotaweir.v1.ListDailyUsageRequest
+	(*UsageSeries)(nil),            // 6: quotaweir.v1.UsageSeries
+	(*UsagePoint)(nil),             // 7: quotaweir.v1.UsagePoint
+	(*ListDenialsRequest)(nil),     // 8: quotaweir.v1.ListDenialsRequest
+	(*ListDenialsResponse)(nil),    // 9: quotaweir.v1.ListDenialsResponse
+	(*LimitDenials)(nil),           // 10: quotaweir.v1.LimitDenials
+	(*timestamppb.Timestamp)(nil),  // 11: google.protobuf.Timestamp
+	(*Rollup)(nil),                 // 12: quotaweir.v1.Rollup
 }
 var file_quotaweir_v1_usage_proto_depIdxs = []int32{
-	10, // 0: quotaweir.v1.GetUsageResponse.from:type_name -> google.protobuf.Timestamp
-	10, // 1: quotaweir.v1.GetUsageResponse.to:type_name -> google.protobuf.Timestamp
-	2,  // 2: quotaweir.v1.GetUsageResponse.exact:type_name -> quotaweir.v1.ExactUsage
-	10, // 3: quotaweir.v1.UsageSeries.from:type_name -> google.protobuf.Timestamp
-	10, // 4: quotaweir.v1.UsageSeries.to:type_name -> google.protobuf.Timestamp
-	6,  // 5: quotaweir.v1.UsageSeries.points:type_name -> quotaweir.v1.UsagePoint
-	11, // 6: quotaweir.v1.UsageSeries.rollups:type_name -> quotaweir.v1.Rollup
-	10, // 7: quotaweir.v1.UsagePoint.start:type_name -> google.protobuf.Timestamp
-	9,  // 8: quotaweir.v1.ListDenialsResponse.denials:type_name -> quotaweir.v1.LimitDenials
-	10, // 9: quotaweir.v1.ListDenialsResponse.from:type_name -> google.protobuf.Timestamp
-	10, // 10: quotaweir.v1.ListDenialsResponse.to:type_name -> google.protobuf.Timestamp
-	0,  // 11: quotaweir.v1.UsageService.GetUsage:input_type -> quotaweir.v1.GetUsageRequest
-	3,  // 12: quotaweir.v1.UsageService.ListHourlyUsage:input_type -> quotaweir.v1.ListHourlyUsageRequest
-	4,  // 13: quotaweir.v1.UsageService.ListDailyUsage:input_type -> quotaweir.v1.ListDailyUsageRequest
-	7,  // 14: quotaweir.v1.UsageService.ListDenials:input_type -> quotaweir.v1.ListDenialsRequest
-	1,  // 15: quotaweir.v1.UsageService.GetUsage:output_type -> quotaweir.v1.GetUsageResponse
-	5,  // 16: quotaweir.v1.UsageService.ListHourlyUsage:output_type -> quotaweir.v1.UsageSeries
-	5,  // 17: quotaweir.v1.UsageService.ListDailyUsage:output_type -> quotaweir.v1.UsageSeries
-	8,  // 18: quotaweir.v1.UsageService.ListDenials:output_type -> quotaweir.v1.ListDenialsResponse
-	15, // [15:19] is the sub-list for method output_type
-	11, // [11:15] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	11, // 0: quotaweir.v1.GetUsageResponse.from:type_name -> google.protobuf.Timestamp
+	11, // 1: quotaweir.v1.GetUsageResponse.to:type_name -> google.protobuf.Timestamp
+	3,  // 2: quotaweir.v1.GetUsageResponse.exact:type_name -> quotaweir.v1.ExactUsage
+	2,  // 3: quotaweir.v1.GetUsageResponse.groups:type_name -> quotaweir.v1.UsageGroup
+	3,  // 4: quotaweir.v1.UsageGroup.exact:type_name -> quotaweir.v1.ExactUsage
+	11, // 5: quotaweir.v1.UsageSeries.from:type_name -> google.protobuf.Timestamp
+	11, // 6: quotaweir.v1.UsageSeries.to:type_name -> google.protobuf.Timestamp
+	7,  // 7: quotaweir.v1.UsageSeries.points:type_name -> quotaweir.v1.UsagePoint
+	12, // 8: quotaweir.v1.UsageSeries.rollups:type_name -> quotaweir.v1.Rollup
+	11, // 9: quotaweir.v1.UsagePoint.start:type_name -> google.protobuf.Timestamp
+	10, // 10: quotaweir.v1.ListDenialsResponse.denials:type_name -> quotaweir.v1.LimitDenials
+	11, // 11: quotaweir.v1.ListDenialsResponse.from:type_name -> google.protobuf.Timestamp
+	11, // 12: quotaweir.v1.ListDenialsResponse.to:type_name -> google.protobuf.Timestamp
+	0,  // 13: quotaweir.v1.UsageService.GetUsage:input_type -> quotaweir.v1.GetUsageRequest
+	4,  // 14: quotaweir.v1.UsageService.ListHourlyUsage:input_type -> quotaweir.v1.ListHourlyUsageRequest
+	5,  // 15: quotaweir.v1.UsageService.ListDailyUsage:input_type -> quotaweir.v1.ListDailyUsageRequest
+	8,  // 16: quotaweir.v1.UsageService.ListDenials:input_type -> quotaweir.v1.ListDenialsRequest
+	1,  // 17: quotaweir.v1.UsageService.GetUsage:output_type -> quotaweir.v1.GetUsageResponse
+	6,  // 18: quotaweir.v1.UsageService.ListHourlyUsage:output_type -> quotaweir.v1.UsageSeries
+	6,  // 19: quotaweir.v1.UsageService.ListDailyUsage:output_type -> quotaweir.v1.UsageSeries
+	9,  // 20: quotaweir.v1.UsageService.ListDenials:output_type -> quotaweir.v1.ListDenialsResponse
+	17, // [17:21] is the sub-list for method output_type
+	13, // [13:17] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_quotaweir_v1_usage_proto_init() }
@@ -1194,7 +1348,7 @@ func file_quotaweir_v1_usage_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_quotaweir_v1_usage_proto_rawDesc), len(file_quotaweir_v1_usage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -30,7 +30,8 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // UsageService reads what recorded limits admitted and denied. Usage is kept
-// by the hour, and an hour belongs to the period in which it starts.
+// by the hour, and an hour belongs to the period in which it starts. A period
+// under a day is refused if it divides an hour that has usage.
 type UsageServiceClient interface {
 	// GetUsage returns the totals of one limit. Scope: read.
 	GetUsage(ctx context.Context, in *GetUsageRequest, opts ...grpc.CallOption) (*GetUsageResponse, error)
@@ -95,7 +96,8 @@ func (c *usageServiceClient) ListDenials(ctx context.Context, in *ListDenialsReq
 // for forward compatibility.
 //
 // UsageService reads what recorded limits admitted and denied. Usage is kept
-// by the hour, and an hour belongs to the period in which it starts.
+// by the hour, and an hour belongs to the period in which it starts. A period
+// under a day is refused if it divides an hour that has usage.
 type UsageServiceServer interface {
 	// GetUsage returns the totals of one limit. Scope: read.
 	GetUsage(context.Context, *GetUsageRequest) (*GetUsageResponse, error)

@@ -3,6 +3,7 @@ package accounts
 
 import (
 	"context"
+	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"github.com/jackc/pgx/v5"
@@ -21,9 +22,11 @@ type service struct {
 
 // Install adds AccountService to the ledger.
 func Install(c *core.Core) {
+	s := &service{Core: c}
+	c.Jobs = append(c.Jobs, core.Job{Name: "turn cycles", Interval: time.Second, Run: s.turnCycles})
 	c.Services = append(c.Services, core.Service{
 		Desc:   &quotaweirv1.AccountService_ServiceDesc,
-		Server: &service{Core: c},
+		Server: s,
 		Routes: func(ctx context.Context, mux *runtime.ServeMux, conn grpc.ClientConnInterface) error {
 			return gateway.RegisterAccountServiceHandlerClient(ctx, mux, quotaweirv1.NewAccountServiceClient(conn))
 		},

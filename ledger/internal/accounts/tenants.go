@@ -16,26 +16,29 @@ import (
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
 )
 
-const tenantColumns = "id, coalesce(org, ''), name, plan, plan_values, timezone, cycle, to_char(cycle_anchor, 'YYYY-MM-DD'), created_at"
+const tenantColumns = "id, coalesce(org, ''), name, plan, plan_values, created_at, " + core.CycleColumns
 
 func (s *service) scanTenant(row pgx.Row) (*quotaweirv1.Tenant, error) {
 	t := new(quotaweirv1.Tenant)
 	var (
 		stored  map[string]string
 		created time.Time
+		a       account.Tenant
 	)
-	if err := row.Scan(&t.Id, &t.Org, &t.Name, &t.Plan, &stored, &t.Timezone, &t.Cycle, &t.CycleAnchor, &created); err != nil {
+	if err := row.Scan(&t.Id, &t.Org, &t.Name, &t.Plan, &stored, &created, &a.Timezone, &a.Weekly, &a.Anchor, &a.Cycles); err != nil {
 		return nil, err
 	}
 	values, err := core.ParseValues(stored)
 	if err != nil {
 		return nil, err
 	}
-	cycle, err := (&account.Tenant{Timezone: t.Timezone, Weekly: t.Cycle == "week", Anchor: t.CycleAnchor}).Cycle()
+	schedule, err := a.Schedule()
 	if err != nil {
 		return nil, err
 	}
-	start, end := cycle.Window(s.Now())
+	asked := schedule.Latest()
+	t.Timezone, t.Cycle, t.CycleAnchor = asked.Timezone, cycleName(asked), asked.Anchor
+	start, end := schedule.Window(s.Now())
 	t.Values, t.CycleStart, t.CycleEnd, t.CreatedAt = rpc.Floats(values), rpc.Timestamp(&start), rpc.Timestamp(&end), rpc.Timestamp(&created)
 	return t, nil
 }
@@ -45,9 +48,9 @@ func (s *service) getTenant(ctx context.Context, tx pgx.Tx, id string) (*quotawe
 	return t, rpc.OrNotFound(err, "tenant", id)
 }
 
-// save checks t, and runs a statement that takes its fields as $1 to $8, and more after them.
+// save checks t, and runs a statement that takes its fields but the cycle as $1 to $5, and more after them.
 func (s *service) save(ctx context.Context, tx pgx.Tx, t *quotaweirv1.Tenant, planChanged bool, sql string, more ...any) (*quotaweirv1.Tenant, error) {
-	if err := cmp.Or(rpc.Text("name", t.Name), checkCycle(t)); err != nil {
+	if err := rpc.Text("name", t.Name); err != nil {
 		return nil, err
 	}
 	if t.Org != "" {
@@ -73,7 +76,7 @@ func (s *service) save(ctx context.Context, tx pgx.Tx, t *quotaweirv1.Tenant, pl
 	for name, a := range values {
 		stored[name] = a.String()
 	}
-	args := append([]any{t.Id, t.Org, t.Name, t.Plan, stored, t.Timezone, t.Cycle, t.CycleAnchor}, more...)
+	args := append([]any{t.Id, t.Org, t.Name, t.Plan, stored}, more...)
 	if t, err = s.scanTenant(tx.QueryRow(ctx, sql+` RETURNING `+tenantColumns, args...)); err != nil {
 		return nil, err
 	}
@@ -90,8 +93,11 @@ func (s *service) CreateTenant(ctx context.Context, r *quotaweirv1.CreateTenantR
 			Id: id, Org: r.Org, Name: r.Name, Plan: r.Plan, Values: r.Values,
 			Timezone: r.Timezone, Cycle: r.Cycle, CycleAnchor: r.CycleAnchor,
 		}
+		if err := checkCycle(t); err != nil {
+			return err
+		}
 		t, err = s.save(ctx, tx, t, true, `INSERT INTO tenants (id, org, name, plan, plan_values, timezone, cycle, cycle_anchor, created_at)
-			VALUES ($1, nullif($2, ''), $3, $4, $5, $6, $7, $8::text::date, $9)`, s.Now())
+			VALUES ($1, nullif($2, ''), $3, $4, $5, $6, $7, $8::text::date, $9)`, t.Timezone, t.Cycle, t.CycleAnchor, s.Now())
 		if db.Duplicate(err) {
 			return rpc.FieldError(codes.AlreadyExists, "id", "the tenant %q exists already", id)
 		}
@@ -111,9 +117,11 @@ func (s *service) UpdateTenant(ctx context.Context, r *quotaweirv1.UpdateTenantR
 		if err := rpc.Apply(t, r.Changes, r.UpdateMask, "org", "name", "plan", "values", "timezone", "cycle", "cycle_anchor"); err != nil {
 			return err
 		}
+		if err := s.changeCycle(ctx, tx, t); err != nil {
+			return err
+		}
 		planChanged := slices.Contains(r.UpdateMask.Paths, "plan") || slices.Contains(r.UpdateMask.Paths, "values")
-		t, err = s.save(ctx, tx, t, planChanged, `UPDATE tenants SET org = nullif($2, ''), name = $3, plan = $4, plan_values = $5,
-			timezone = $6, cycle = $7, cycle_anchor = $8::text::date WHERE id = $1`)
+		t, err = s.save(ctx, tx, t, planChanged, `UPDATE tenants SET org = nullif($2, ''), name = $3, plan = $4, plan_values = $5 WHERE id = $1`)
 		return err
 	})
 	return t, err

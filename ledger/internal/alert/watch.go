@@ -18,9 +18,10 @@ import (
 
 const checksAtOnce = 5000
 
-// Watch asks for a look at a tenant's levels, once tx commits.
-func Watch(ctx context.Context, tx pgx.Tx, tenant string, at time.Time) error {
-	_, err := tx.Exec(ctx, `INSERT INTO checks (tenant, domain, at, denied, feature) VALUES ($1, '', $2, '', '')`, tenant, at)
+// Watch asks for a look at a tenant's levels, now and in the windows of some times, once tx commits.
+func Watch(ctx context.Context, tx pgx.Tx, tenant string, times ...time.Time) error {
+	_, err := tx.Exec(ctx, `INSERT INTO checks (tenant, domain, at, denied, feature)
+		SELECT DISTINCT $1, '', unnest($2::timestamptz[]), '', ''`, tenant, times)
 	return err
 }
 

@@ -1,81 +1,43 @@
-// Package charge takes usage events to the engine's counters, each once.
+// Package charge bills usage events, and then takes them to the engine's counters.
 //
-// The transaction that stores events also stores the reports that they come to.
-// [Flush] sends those under idempotency keys, so a crash at any point neither
-// loses nor doubles one.
+// The transaction that stores a version of a job's event bills its difference
+// from the version before ([Bill]), and queues what that does to the counters.
+// [Flush] sends the queue under keys, so a crash neither loses nor doubles a
+// move. The counters only enforce: nothing that befalls them changes a bill.
 package charge
 
 import (
-	"cmp"
-	"encoding/json"
-	"fmt"
+	"context"
+	"encoding/binary"
 	"maps"
 	"slices"
-	"strings"
-	"time"
 
-	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/internal/quote"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/event"
+	"github.com/quotaweir/quotaweir/ledger/internal/rawevents"
 	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/store"
 )
+
+const meterSpend = "spend"
 
 // Tariff says what one tenant's events cost in one domain.
 type Tariff struct {
+	*core.Core
 	domain *policy.Domain
-	tenant *account.Tenant
-	plan   string
-	values map[string]amount.Amount
-	// counted are the meters that some limit counts.
-	counted map[string]bool
-	// grain is a length of time that no limit's window cuts in two.
-	grain time.Duration
-	// mentioned remembers which names the policy's text has. No limit can depend on another.
-	mentioned map[string]bool
+	tenant string
+	quote  quote.Func
 }
 
-// NewTariff reads what the domain's limits and the tenant's own count. It is not safe for concurrent use.
-func NewTariff(domain *policy.Domain, tenant *account.Tenant) (*Tariff, error) {
-	plan := core.PlanOf(domain, tenant.Plan)
-	t := &Tariff{
-		domain: domain, tenant: tenant, plan: plan.Name, values: map[string]amount.Amount{},
-		counted: map[string]bool{}, mentioned: map[string]bool{},
-		grain: 15 * time.Minute, // zones are whole quarter hours from UTC
-	}
-	maps.Copy(t.values, plan.Values)
-	maps.Copy(t.values, tenant.Values)
-	for _, l := range domain.Limits {
-		switch l.Shape {
-		case policy.Concurrency:
-			continue
-		case policy.Quota:
-			t.grain = gcd(t.grain, l.Period.Length())
-		case policy.Rolling:
-			t.grain = gcd(t.grain, l.Period.Length()/30)
-		}
-		t.counted[l.Meter] = true
-	}
-	var own []struct{ Meter string }
-	if len(tenant.Limits) > 0 {
-		if err := json.Unmarshal(tenant.Limits, &own); err != nil {
-			return nil, fmt.Errorf("read the limits of %s: %w", tenant.ID, err)
-		}
-	}
-	for _, l := range own {
-		t.counted[cmp.Or(l.Meter, "cost")] = true
-	}
-	return t, nil
+// NewTariff prices by the engine's policy, and by the tenant as the database has it.
+func NewTariff(c *core.Core, domain *policy.Domain, tenant *account.Tenant) (*Tariff, error) {
+	price, err := c.Engine.Tariff(domain, tenant)
+	return &Tariff{Core: c, domain: domain, tenant: tenant.ID, quote: price}, err
 }
 
-func gcd(a, b time.Duration) time.Duration {
-	for b != 0 {
-		a, b = b, a%b
-	}
-	return a
-}
-
-// Subject is what limits can tell events apart by. The fewer there are, the more events share a report.
+// Subject is what limits can tell events apart by.
 type Subject struct {
 	Scope     string `json:"scope,omitempty"`
 	Model     string `json:"model,omitempty"`
@@ -84,24 +46,9 @@ type Subject struct {
 	AgentType string `json:"agent_type,omitempty"`
 }
 
-// SubjectOf leaves out the attributes that the policy never mentions.
-func (t *Tariff) SubjectOf(e *event.Event) Subject {
-	keep := func(name, value string) string {
-		if t.mentions(name) {
-			return value
-		}
-		return ""
-	}
-	return Subject{e.Scope, e.Model, keep("node_id", e.NodeID), keep("agent_id", e.AgentID), keep("agent_type", e.AgentType)}
-}
-
-func (t *Tariff) mentions(name string) bool {
-	found, known := t.mentioned[name]
-	if !known {
-		found = strings.Contains(t.domain.Source, name)
-		t.mentioned[name] = found
-	}
-	return found
+// SubjectOf returns an event's subject.
+func SubjectOf(e *event.Event) Subject {
+	return Subject{e.Scope, e.Model, e.NodeID, e.AgentID, e.AgentType}
 }
 
 // Attributes returns s as the engine takes it.
@@ -112,24 +59,46 @@ func (s Subject) Attributes(tenant string) policy.Attributes {
 	}, func(a policy.Attribute) bool { return a.Value == "" })
 }
 
-// Price returns what e charges, and adds its spend to its meters. Each event is
+// Version is one event of a job, priced.
+type Version struct {
+	rawevents.Stored
+	quote quote.Quote
+}
+
+// Price fills in what v comes to, and adds its spend to its meters. Each event is
 // priced by itself, so formulas and rounding do not depend on its batch. A meter
 // that cannot be priced, such as spend on an unknown model, is left out.
-func (t *Tariff) Price(e *event.Event) event.Meters {
-	attrs := append(t.SubjectOf(e).Attributes(t.tenant.ID),
-		policy.Attribute{Name: "org", Value: t.tenant.Org}, policy.Attribute{Name: "plan", Value: t.plan})
-	if prepared, err := t.domain.Prepare(attrs, nil); err == nil {
-		attrs = prepared
+func (t *Tariff) Price(ctx context.Context, v *Version) {
+	var err error
+	if v.quote, err = t.quote(ctx, SubjectOf(v.Event).Attributes(t.tenant), v.Meters, v.At); err != nil {
+		t.Log.ErrorContext(ctx, "the policy refuses to count an event", "tenant", t.tenant, "correlation_id", v.CorrelationID, "error", err)
 	}
-	in := &policy.Input{Attributes: attrs, Usage: e.Meters, Plan: t.values, Report: true}
-	if spend, known, err := t.domain.Amount("spend", in); known && err == nil && spend > 0 {
-		e.Meters["spend"] = spend
+	// Spend that has no price is kept as 0, so that a version which has one is billed whole.
+	v.Charged = event.Meters{meterSpend: 0}
+	if spend, known, err := t.domain.Amount(meterSpend, &v.quote.Input); known && err == nil && spend > 0 {
+		v.Meters[meterSpend], v.Charged[meterSpend] = spend, spend
 	}
-	charged := event.Meters{}
-	for meter := range t.counted {
-		if a, known, err := t.domain.Amount(meter, in); known && err == nil && a > 0 {
-			charged[meter] = a
+	for i := range v.quote.Lines {
+		if line := &v.quote.Lines[i]; line.Kind != store.Slots {
+			v.Charged[line.Row.Meter] = line.Amount
 		}
 	}
-	return charged
+}
+
+// reprice finds the limits that a stored event would reach today, with the amounts that it had then.
+func (t *Tariff) reprice(ctx context.Context, s rawevents.Stored) quote.Quote {
+	usage := maps.Clone(s.Meters)
+	maps.Copy(usage, s.Charged)
+	q, _ := t.quote(ctx, SubjectOf(s.Event).Attributes(t.tenant), usage, s.At) // what the policy refuses reaches none
+	return q
+}
+
+// Limits is the same text for versions that reach the same counters under the same sizes.
+func (v *Version) Limits() string {
+	var b []byte
+	for i := range v.quote.Lines {
+		line := &v.quote.Lines[i]
+		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, line.Series), uint64(line.Within))
+	}
+	return string(b)
 }

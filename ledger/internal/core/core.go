@@ -40,6 +40,9 @@ type Core struct {
 
 	// ArchiveFailing says that the archive failed its latest check.
 	ArchiveFailing atomic.Bool
+	// Drain returns once all that the store's backlog held before the call is
+	// in the database. Call it outside any transaction, too.
+	Drain func(context.Context) error
 
 	Services []Service
 	Jobs     []Job

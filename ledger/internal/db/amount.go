@@ -22,26 +22,36 @@ func (a Amount) NumericValue() (pgtype.Numeric, error) {
 
 // ScanNumeric implements pgtype.NumericScanner. NULL is 0, and sums stop at ±amount.Max.
 func (a *Amount) ScanNumeric(n pgtype.Numeric) error {
+	var millionths big.Int
+	err := Millionths(&millionths, n)
+	*a = Amount(Bounded(&millionths))
+	return err
+}
+
+// Millionths reads a number of any size into z. NULL is 0.
+func Millionths(z *big.Int, n pgtype.Numeric) error {
 	if n.NaN || n.InfinityModifier != pgtype.Finite {
 		return errors.New("an amount must be a finite number")
 	}
 	if !n.Valid || n.Int == nil {
-		*a = 0
+		z.SetInt64(0)
 		return nil
 	}
 	shift := int64(n.Exp) + amountPlaces
-	millionths := new(big.Int).Exp(big.NewInt(10), big.NewInt(max(shift, -shift)), nil)
-	if shift >= 0 {
-		millionths.Mul(n.Int, millionths)
+	if z.Exp(big.NewInt(10), big.NewInt(max(shift, -shift)), nil); shift >= 0 {
+		z.Mul(n.Int, z)
 	} else {
-		millionths.Quo(n.Int, millionths)
-	}
-	if millionths.CmpAbs(big.NewInt(int64(amount.Max))) > 0 {
-		*a = Amount(amount.Max) * Amount(millionths.Sign())
-	} else {
-		*a = Amount(millionths.Int64())
+		z.Quo(n.Int, z)
 	}
 	return nil
+}
+
+// Bounded returns a number of millionths as an amount, held within ±amount.Max.
+func Bounded(millionths *big.Int) amount.Amount {
+	if millionths.CmpAbs(big.NewInt(int64(amount.Max))) > 0 {
+		return amount.Max * amount.Amount(millionths.Sign())
+	}
+	return amount.Amount(millionths.Int64())
 }
 
 // Float returns the nearest float64.

@@ -24,6 +24,10 @@ type counter struct {
 	used    amount.Amount
 }
 
+func idOf(key store.Key, expires time.Time) [sha256.Size]byte {
+	return sha256.Sum256(fmt.Appendf(nil, "%d:%d:%s", key.Shard, expires.UnixMilli(), key.Name))
+}
+
 // movesOf sums what the tallies did to each counter that still lives.
 func (d *drainer) movesOf(tallies []core.Tally) []counter {
 	var moves []counter
@@ -33,7 +37,7 @@ func (d *drainer) movesOf(tallies []core.Tally) []counter {
 		if t.Kind != tally.Usage || t.CounterKind == 0 || !t.Expires.After(now) {
 			continue
 		}
-		id := sha256.Sum256(fmt.Appendf(nil, "%d:%d:%s", t.Counter.Shard, t.Expires.UnixMilli(), t.Counter.Name))
+		id := idOf(t.Counter, t.Expires)
 		i, seen := index[id]
 		if !seen {
 			i, index[id] = len(moves), len(moves)
@@ -44,9 +48,15 @@ func (d *drainer) movesOf(tallies []core.Tally) []counter {
 	return moves
 }
 
-func saveMoves(ctx context.Context, tx pgx.Tx, moves []counter) error {
+// mover says what moved a counter. What events did is in their own totals too.
+type mover bool
+
+const byRequests, byEvents mover = false, true
+
+// saveMoves adds to counters, locks them until tx ends, and returns them as they were.
+func saveMoves(ctx context.Context, tx pgx.Tx, moves []counter, by mover) ([]counter, error) {
 	if len(moves) == 0 {
-		return nil
+		return nil, nil
 	}
 	var (
 		id, name    [][]byte
@@ -58,16 +68,25 @@ func saveMoves(ctx context.Context, tx pgx.Tx, moves []counter) error {
 		id, name, shard = append(id, m.id[:]), append(name, []byte(m.key.Name)), append(shard, int32(m.key.Shard))
 		kind, expires, millionths = append(kind, int32(m.kind)), append(expires, m.expires), append(millionths, int64(m.used))
 	}
-	_, err := tx.Exec(ctx, `INSERT INTO counters AS c (id, name, shard, kind, expires_at, used)
-		SELECT id, name, shard, kind, expires_at, millionths * 0.000001
-		FROM unnest($1::bytea[], $2::bytea[], $3::integer[], $4::integer[], $5::timestamptz[], $6::bigint[]) AS m (id, name, shard, kind, expires_at, millionths)
-		ON CONFLICT (id) DO UPDATE SET used = c.used + excluded.used`, id, name, shard, kind, expires, millionths)
-	return err
+	return loadCounters(ctx, tx, `
+		WITH m AS (
+			SELECT id, shard, name, kind, expires_at, sum(millionths) * 0.000001 AS used
+			FROM unnest($1::bytea[], $2::bytea[], $3::integer[], $4::integer[], $5::timestamptz[], $6::bigint[])
+				AS m (id, name, shard, kind, expires_at, millionths)
+			GROUP BY 1, 2, 3, 4, 5
+		), saved AS (
+			INSERT INTO counters AS c (id, shard, name, kind, expires_at, used, moved)
+			SELECT *, CASE WHEN $7 THEN used ELSE 0 END FROM m ORDER BY id
+			ON CONFLICT (id) DO UPDATE SET used = c.used + excluded.used, moved = c.moved + excluded.moved
+			RETURNING id, used
+		)
+		SELECT id, shard, name, kind, expires_at, saved.used - m.used FROM m JOIN saved USING (id)`,
+		id, name, shard, kind, expires, millionths, bool(by))
 }
 
-// loadCounters runs a query of the table counters, from WHERE on.
-func loadCounters(ctx context.Context, tx pgx.Tx, where string, args ...any) ([]counter, error) {
-	rows, _ := tx.Query(ctx, `SELECT id, shard, name, kind, expires_at, used FROM counters WHERE `+where, args...)
+// loadCounters runs a query for the first six columns of the table counters.
+func loadCounters(ctx context.Context, tx pgx.Tx, sql string, args ...any) ([]counter, error) {
+	rows, _ := tx.Query(ctx, sql, args...)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (c counter, err error) {
 		var id, name []byte
 		err = row.Scan(&id, &c.key.Shard, &name, &c.kind, &c.expires, (*db.Amount)(&c.used))

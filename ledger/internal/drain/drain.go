@@ -8,11 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/quotaweir/quotaweir/ledger/internal/books"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
+	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store"
 )
 
@@ -25,31 +28,39 @@ const (
 
 type drainer struct {
 	*core.Core
+	catchUps catchUps
+
+	mu           sync.Mutex
 	hookFailures int
 	tidied       time.Time
 }
 
-// Install adds the draining job.
+// Install adds the draining job, and sets Drain.
 func Install(c *core.Core) {
-	d := &drainer{Core: c}
-	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Run: d.round, Vital: true})
+	d := &drainer{Core: c, catchUps: catchUps{turn: make(chan struct{}, 1)}}
+	c.Drain = d.catchUp
+	c.Jobs = append(c.Jobs, core.Job{Name: job, Interval: interval, Vital: true, Run: func(ctx context.Context) error {
+		return d.round(ctx, c.DB.Exclusive)
+	}})
 }
 
 // round counts the sealed batches and notes their IDs in one transaction, and
 // only then lets the store drop them. After a crash in between they come
 // again, and their IDs show that they are counted.
-func (d *drainer) round(ctx context.Context) error {
+func (d *drainer) round(ctx context.Context, locked func(context.Context, string, func(pgx.Tx) error) error) error {
 	var (
 		batches []store.Batch
 		partial error
 	)
-	err := d.DB.Exclusive(ctx, job, func(tx pgx.Tx) error {
+	err := locked(ctx, job, func(tx pgx.Tx) error {
+		d.mu.Lock()
+		defer d.mu.Unlock()
 		if err := d.restoreIfLost(ctx, tx); err != nil {
 			return fmt.Errorf("restore counters: %w", err)
 		}
 		// A node of a cluster that is down must not hold up the others' batches.
 		if batches, partial = d.Store.Drain(ctx); partial != nil {
-			partial = fmt.Errorf("read the backlog: %w", partial)
+			partial = fmt.Errorf("read the backlog: %w: %w", ratelimit.ErrUnavailable, partial)
 		}
 		if err := d.commit(ctx, tx, batches); err != nil || partial != nil {
 			return err
@@ -63,33 +74,47 @@ func (d *drainer) round(ctx context.Context) error {
 }
 
 func (d *drainer) commit(ctx context.Context, tx pgx.Tx, batches []store.Batch) error {
-	if len(batches) == 0 {
-		return nil
+	fresh, err := claim(ctx, tx, batches)
+	if err != nil {
+		return err
 	}
-	rows, _ := tx.Query(ctx, `INSERT INTO batches (id) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING RETURNING id`, idsOf(batches))
-	fresh, err := pgx.CollectRows(rows, pgx.RowTo[string])
-	if err != nil || len(fresh) == 0 {
+	setAside, err := takeSetAside(ctx, tx)
+	if err != nil {
 		return err
 	}
 	var tallies []core.Tally
-	for _, b := range batches {
-		if slices.Contains(fresh, b.ID) {
-			if tallies, err = d.read(ctx, tx, tallies, b); err != nil {
-				return err
-			}
+	for _, b := range slices.Concat(setAside, fresh) {
+		if tallies, err = d.read(ctx, tx, tallies, b); err != nil {
+			return err
 		}
 	}
-	moves := d.movesOf(tallies)
-	if err := d.restoreMoved(ctx, tx, moves, fresh); err != nil {
-		return fmt.Errorf("restore counters: %w", err)
+	if len(tallies) == 0 {
+		return nil
 	}
-	if err := saveMoves(ctx, tx, moves); err != nil {
+	if err := books.LockForDrain(ctx, tx); err != nil {
 		return err
 	}
-	if err := saveTallies(ctx, tx, tallies); err != nil {
+	before, err := saveMoves(ctx, tx, d.movesOf(tallies), byRequests)
+	if err != nil {
+		return err
+	}
+	if err := d.restoreMoved(ctx, tx, before, idsOf(fresh)); err != nil {
+		return fmt.Errorf("restore counters: %w", err)
+	}
+	if err := saveTallies(ctx, tx, tallies, d.Now()); err != nil {
 		return err
 	}
 	return d.callHooks(ctx, tx, tallies)
+}
+
+// claim notes the batches' IDs, and returns those that were not counted before.
+func claim(ctx context.Context, tx pgx.Tx, batches []store.Batch) ([]store.Batch, error) {
+	if len(batches) == 0 {
+		return nil, nil
+	}
+	rows, _ := tx.Query(ctx, `INSERT INTO batches (id) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING RETURNING id`, idsOf(batches))
+	fresh, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	return slices.DeleteFunc(slices.Clone(batches), func(b store.Batch) bool { return !slices.Contains(fresh, b.ID) }), err
 }
 
 // stillSealed fails if the store has lost any of the batches since it gave them.
@@ -132,7 +157,8 @@ func (d *drainer) tidy(ctx context.Context, tx pgx.Tx, sealed []store.Batch) err
 	if _, err := tx.Exec(ctx, `DELETE FROM batches WHERE committed_at < now() - interval '1 day' AND id <> ALL($1)`, idsOf(sealed)); err != nil {
 		return err
 	}
-	_, err := tx.Exec(ctx, `DELETE FROM counters WHERE expires_at < $1`, now.Add(-witnessMargin))
+	_, err := tx.Exec(ctx, `WITH totals AS (DELETE FROM event_totals WHERE expires_at < $1)
+		DELETE FROM counters WHERE expires_at < $1`, now.Add(-witnessMargin))
 	return err
 }
 

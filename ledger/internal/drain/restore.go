@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"errors"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -13,6 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/ledger/internal/books"
+	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -47,6 +48,9 @@ func (d *drainer) restoreIfLost(ctx context.Context, tx pgx.Tx) error {
 	if err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM stamps WHERE name = $1 AND value = $2)`, stampName, string(stamp)).Scan(&intact); err != nil || intact {
 		return err
 	}
+	if err := books.LockForDrain(ctx, tx); err != nil {
+		return err
+	}
 	// The store gets the stamp first, and PostgreSQL last: another loss or a crash in between leaves them unequal.
 	value := rand.Text()
 	if err := d.Store.Publish(ctx, stampTable, store.Entry{Key: stampName, Value: []byte(value)}); err != nil {
@@ -54,14 +58,15 @@ func (d *drainer) restoreIfLost(ctx context.Context, tx pgx.Tx) error {
 	}
 	var total outcome
 	for after := []byte{}; ; {
-		page, err := loadCounters(ctx, tx, `id > $1 AND expires_at > $2 ORDER BY id LIMIT $3`, after, d.Now(), pageSize)
+		page, err := loadCounters(ctx, tx, `SELECT id, shard, name, kind, expires_at, used FROM counters
+			WHERE id > $1 AND expires_at > $2 ORDER BY id LIMIT $3`, after, d.Now(), pageSize)
 		if err != nil {
 			return err
 		}
 		if len(page) == 0 {
 			break
 		}
-		if err := d.restore(ctx, page, &total); err != nil {
+		if err := restore(ctx, d.Core, page, &total); err != nil {
 			return err
 		}
 		after = page[len(page)-1].id[:]
@@ -72,37 +77,11 @@ func (d *drainer) restoreIfLost(ctx context.Context, tx pgx.Tx) error {
 	return db.SetStamp(ctx, tx, stampName, value)
 }
 
-// restoreMoved makes sure of the witnesses of the counters that some batches moved.
-func (d *drainer) restoreMoved(ctx context.Context, tx pgx.Tx, moves []counter, batchIDs []string) error {
+// restoreMoved makes sure of the witnesses of the counters that some batches moved, given as they were before.
+func (d *drainer) restoreMoved(ctx context.Context, tx pgx.Tx, before []counter, batchIDs []string) error {
 	var total outcome
-	for some := range slices.Chunk(moves, pageSize) {
-		ids := make([][]byte, len(some))
-		for i := range some {
-			ids[i] = some[i].id[:]
-		}
-		page, err := loadCounters(ctx, tx, `id = ANY($1)`, ids)
-		if err != nil {
-			return err
-		}
-		known := make(map[[32]byte]bool, len(page))
-		for _, c := range page {
-			known[c.id] = true
-		}
-		for _, c := range some {
-			if !known[c.id] {
-				c.used = 0
-				page = append(page, c)
-			}
-		}
-		if err := d.restore(ctx, page, &total); err != nil {
-			return err
-		}
-	}
-	if total.refilled.Load() > 0 {
-		// One node of a cluster can lose its data while another keeps the stamp.
-		if _, err := tx.Exec(ctx, `DELETE FROM stamps WHERE name = $1`, stampName); err != nil {
-			return err
-		}
+	if err := errors.Join(restore(ctx, d.Core, before, &total), total.spread(ctx, tx)); err != nil {
+		return err
 	}
 	if total.witnessed.Load() == 0 {
 		return nil
@@ -114,13 +93,22 @@ func (d *drainer) restoreMoved(ctx context.Context, tx pgx.Tx, moves []counter, 
 // outcome counts the witnesses that were missing, and those of them whose counter had usage.
 type outcome struct{ witnessed, refilled atomic.Int64 }
 
-func (d *drainer) restore(ctx context.Context, counters []counter, total *outcome) error {
+// spread has every counter restored once some were: one node of a cluster can lose its data while another keeps the stamp.
+func (o *outcome) spread(ctx context.Context, tx pgx.Tx) error {
+	if o.refilled.Load() == 0 {
+		return nil
+	}
+	_, err := tx.Exec(ctx, `DELETE FROM stamps WHERE name IN (SELECT name FROM stamps WHERE name = $1 FOR UPDATE SKIP LOCKED)`, stampName)
+	return err
+}
+
+func restore(ctx context.Context, to *core.Core, counters []counter, total *outcome) error {
 	return concurrently(ctx, counters, func(ctx context.Context, c counter) error {
-		op := restoration(c, d.Now())
-		result, err := d.Store.Apply(ctx, op)
+		op := restoration(c, to.Now())
+		result, err := to.Store.Apply(ctx, op)
 		missing := result.Outcome == store.Applied
 		if errors.Is(err, store.ErrUncertain) {
-			_, err = d.Store.Apply(ctx, op)
+			_, err = to.Store.Apply(ctx, op)
 			missing = true
 		}
 		if missing {

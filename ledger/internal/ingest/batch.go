@@ -22,11 +22,13 @@ import (
 // batch is one tenant's part of a request.
 type batch struct {
 	*service
-	now    time.Time
-	tenant *account.Tenant
-	zone   *time.Location
-	domain *policy.Domain
-	tariff *charge.Tariff
+	now      time.Time
+	operator bool
+	tenant   *account.Tenant
+	schedule account.Schedule
+	zone     *time.Location
+	domain   *policy.Domain
+	tariff   *charge.Tariff
 	// items are signed by the tenant and of a time that can be stored.
 	items []*item
 	// newcomers says that an agent or a node has just become active.
@@ -41,12 +43,11 @@ func (b *batch) load(ctx context.Context, tx pgx.Tx, tenant string, keys map[str
 	if b.tenant, err = b.Tenant(ctx, tx, tenant); err != nil {
 		return err
 	}
-	cycle, err := b.tenant.Cycle()
-	if err != nil {
+	if b.schedule, err = b.tenant.Schedule(); err != nil {
 		return err
 	}
-	b.zone = cycle.Anchor.Location()
-	if b.tariff, err = charge.NewTariff(b.domain, b.tenant); err != nil {
+	b.zone = b.schedule.Zone(b.now)
+	if b.tariff, err = charge.NewTariff(b.Core, b.domain, b.tenant); err != nil {
 		return err
 	}
 	rows, _ := tx.Query(ctx, `SELECT id, public_key FROM signing_keys WHERE tenant = $1 AND NOT revoked`, tenant)
@@ -101,22 +102,27 @@ func (b *batch) count(ctx context.Context) {
 
 // decide gives each stored or repeated event the answer that its agent's next request would get.
 func (b *batch) decide(ctx context.Context) {
-	bySubject := map[charge.Subject][]*item{}
+	// Events that reach the same limits share a check.
+	type group struct {
+		charge.Subject
+		limits string
+	}
+	groups := map[group][]*item{}
 	for _, it := range b.items {
 		if it.result.GetStatus() == http.StatusBadRequest {
 			continue
 		}
-		subject := b.tariff.SubjectOf(it.Event)
+		g := group{charge.Subject{Scope: it.Scope, Model: it.Model}, it.Limits()}
 		if b.licenses.Hard() {
-			subject.NodeID, subject.AgentID = it.NodeID, it.AgentID
+			g.NodeID, g.AgentID = it.NodeID, it.AgentID
 		}
-		bySubject[subject] = append(bySubject[subject], it)
+		groups[g] = append(groups[g], it)
 	}
 	var checks sync.WaitGroup
-	for subject, items := range bySubject {
+	for _, items := range groups {
 		checks.Go(func() {
 			d, err := b.Engine.Check(ctx, &ratelimit.Request{
-				Domain: b.domain.Name, Attributes: subject.Attributes(b.tenant.ID), DryRun: true, Identified: true,
+				Domain: b.domain.Name, Attributes: charge.SubjectOf(items[0].Event).Attributes(b.tenant.ID), DryRun: true, Identified: true,
 			})
 			if err != nil {
 				return // the caller has gone, or a reload has just removed the domain

@@ -46,7 +46,7 @@ func Install(c *core.Core, licenses *licensing.Service, retention time.Duration)
 
 // item is a well-formed event and what is to become of it.
 type item struct {
-	rawevents.Stored
+	charge.Version
 	result *quotaweirv1.EventResult
 }
 
@@ -97,15 +97,15 @@ func (s *service) ingest(ctx context.Context, r route, events [][]byte) (*quotaw
 		byTenant[it.Tenant] = append(byTenant[it.Tenant], it)
 	}
 	for tenant, items := range byTenant {
-		if err := s.ingestTenant(ctx, r, tenant, items); err != nil {
+		if err := s.ingestTenant(ctx, r, caller, tenant, items); err != nil {
 			return nil, s.Guard.Status(ctx, err)
 		}
 	}
 	return out, nil
 }
 
-func (s *service) ingestTenant(ctx context.Context, r route, tenant string, items []*item) error {
-	b := &batch{service: s, now: s.Now()}
+func (s *service) ingestTenant(ctx context.Context, r route, caller rpc.Caller, tenant string, items []*item) error {
+	b := &batch{service: s, now: s.Now(), operator: caller.Operator}
 	keys := map[string]ed25519.PublicKey{}
 	err := s.DB.Tenant(ctx, tenant, func(tx pgx.Tx) error { return b.load(ctx, tx, tenant, keys) })
 	if status.Code(err) == codes.NotFound {
@@ -118,6 +118,7 @@ func (s *service) ingestTenant(ctx context.Context, r route, tenant string, item
 	}
 	for _, it := range items {
 		if b.vet(it, keys); it.accepted() {
+			b.tariff.Price(ctx, &it.Version)
 			b.items = append(b.items, it)
 		}
 	}

@@ -3,13 +3,12 @@ package ingest
 import (
 	"cmp"
 	"context"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	quotaweirv1 "github.com/quotaweir/quotaweir/gen/quotaweir/v1"
+	"github.com/quotaweir/quotaweir/internal/calendar"
 	"github.com/quotaweir/quotaweir/ledger/internal/event"
 	"github.com/quotaweir/quotaweir/ledger/internal/hq"
 	"github.com/quotaweir/quotaweir/ledger/internal/rollup"
@@ -29,9 +28,9 @@ func (s *service) ListRollups(ctx context.Context, r *quotaweirv1.ListRollupsReq
 		if r.GetPageSize() == 0 {
 			page.Size = rollupPage
 		}
-		q := rollup.Query{Tenant: c.Tenant, NodeID: r.GetNodeId(), AgentType: r.GetAgentType(), Limit: page.Limit()}
-		if q.Offset, err = strconv.Atoi(cmp.Or(page.After, "0")); err != nil || q.Offset < 0 {
-			return rpc.Invalid("page_token", "is not a next_page_token of this list")
+		q := rollup.Query{Tenant: c.Tenant, Now: s.Now(), NodeID: r.GetNodeId(), AgentType: r.GetAgentType(), Limit: page.Limit()}
+		if q.Offset, err = page.Offset(); err != nil {
+			return err
 		}
 		if q.Zone, err = rollup.Zone(ctx, tx, c.Tenant); err != nil {
 			return err
@@ -39,9 +38,12 @@ func (s *service) ListRollups(ctx context.Context, r *quotaweirv1.ListRollupsReq
 		if err := s.readQuery(&q, r); err != nil {
 			return err
 		}
+		if err := rollup.CheckPeriod(ctx, tx, q); err != nil {
+			return err
+		}
 		series, err := rollup.Series(ctx, tx, q)
 		out.Timezone = q.Zone.String()
-		out.Rollups, out.NextPageToken = rpc.Cut(page, series, func(*quotaweirv1.Rollup) string { return strconv.Itoa(q.Offset + page.Size) })
+		out.Rollups, out.NextPageToken = rpc.CutAt(page, q.Offset, series)
 		return err
 	})
 }
@@ -51,19 +53,16 @@ func (s *service) readQuery(q *rollup.Query, r *quotaweirv1.ListRollupsRequest) 
 	if err := rpc.OneOf("period", q.Period, rollup.Hourly, rollup.Daily, rollup.Total); err != nil {
 		return err
 	}
-	for _, group := range strings.FieldsFunc(strings.Join(r.GetGroupBy(), ","), func(c rune) bool { return c == ',' }) {
-		if err := rpc.OneOf("group_by", group, "node_id", "agent_type"); err != nil {
-			return err
-		}
-		q.ByNode, q.ByAgentType = q.ByNode || group == "node_id", q.ByAgentType || group == "agent_type"
+	if q.ByNode, q.ByAgentType, err = rpc.GroupBy(r.GetGroupBy(), "node_id", "agent_type"); err != nil {
+		return err
 	}
 	// An event may be dated a little ahead.
 	if q.To, err = rpc.Time("to", r.GetTo(), q.Zone, s.Now().Add(event.MaxSkew)); err != nil {
 		return err
 	}
-	from := q.To.AddDate(0, 0, -30)
+	from := calendar.Start(q.To.In(q.Zone).AddDate(0, 0, -30), q.Zone)
 	if q.Period == rollup.Hourly {
-		from = q.To.Add(-24 * time.Hour)
+		from = q.To.Add(-24 * time.Hour).Truncate(time.Hour)
 	}
 	if q.From, err = rpc.Time("from", r.GetFrom(), q.Zone, from); err == nil && !q.From.Before(q.To) {
 		err = rpc.Invalid("from", "must be before to, which is not included")

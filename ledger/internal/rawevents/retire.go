@@ -27,7 +27,7 @@ func Retire(ctx context.Context, d *db.DB, to *archive.Archive, cutoff time.Time
 			err = errors.Join(err, fmt.Errorf("archive %s: %w", day.Format(time.DateOnly), failed))
 		}
 	}
-	if err != nil || len(days) == 0 {
+	if err = errors.Join(err, retireSuperseded(ctx, d, to, source)); err != nil || len(days) == 0 {
 		return err
 	}
 	return d.System(ctx, func(tx pgx.Tx) error {
@@ -64,31 +64,59 @@ func closeDays(ctx context.Context, d *db.DB, until time.Time) (source string, d
 
 func retireDay(ctx context.Context, d *db.DB, to *archive.Archive, day time.Time, source string) error {
 	return d.System(ctx, func(tx pgx.Tx) error {
-		var held int64
-		// The timeout is lifted because an upload is idle time to PostgreSQL.
-		err := tx.QueryRow(ctx, `SELECT count(*), set_config('idle_in_transaction_session_timeout', '0', true) FROM `+partition(day)).Scan(&held, nil)
-		if err != nil {
+		if err := save(ctx, tx, to, archive.Name(day, source), partition(day), day); err != nil {
 			return err
 		}
-		if held > 0 {
-			saved, err := to.Save(ctx, archive.Name(day, source), archiveRows(ctx, tx, day))
-			if err != nil {
-				return err
-			}
-			if saved != held {
-				return fmt.Errorf("the file has %d events and the database %d", saved, held)
-			}
-		}
 		// Ingest queues behind a drop that waits, so it must not wait for long.
-		_, err = tx.Exec(ctx, `SET LOCAL lock_timeout = '2s'; DROP TABLE `+partition(day))
+		_, err := tx.Exec(ctx, `SET LOCAL lock_timeout = '2s'; DROP TABLE `+partition(day))
 		return err
 	})
 }
 
-func archiveRows(ctx context.Context, tx pgx.Tx, day time.Time) iter.Seq2[*archive.Row, error] {
+// retireSuperseded archives the earlier versions of closed days, a folder deeper
+// than the latest events so that a query of those does not sum them too.
+func retireSuperseded(ctx context.Context, d *db.DB, to *archive.Archive, source string) error {
+	for more := true; more; {
+		err := d.System(ctx, func(tx pgx.Tx) error {
+			var first *time.Time
+			err := tx.QueryRow(ctx, `SELECT min(at) FROM superseded_events WHERE at < (SELECT closed_until FROM installation)`).Scan(&first)
+			if more = first != nil; err != nil || !more {
+				return err
+			}
+			day := first.UTC().Truncate(oneDay)
+			if err := save(ctx, tx, to, "superseded/"+archive.Name(day, source), "superseded_events", day); err != nil {
+				return err
+			}
+			_, err = tx.Exec(ctx, `DELETE FROM superseded_events WHERE at >= $1 AND at < $2`, day, day.Add(oneDay))
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("archive superseded events: %w", err)
+		}
+	}
+	return nil
+}
+
+// save writes a table's events of one day to the archive, if it has any.
+func save(ctx context.Context, tx pgx.Tx, to *archive.Archive, name, table string, day time.Time) error {
+	from, args := ` FROM `+table+` WHERE at >= $1 AND at < $2`, []any{day, day.Add(oneDay)}
+	var held int64
+	// The timeout is lifted because an upload is idle time to PostgreSQL.
+	err := tx.QueryRow(ctx, `SELECT count(*), set_config('idle_in_transaction_session_timeout', '0', true)`+from, args...).Scan(&held, nil)
+	if err != nil || held == 0 {
+		return err
+	}
+	saved, err := to.Save(ctx, name, archiveRows(ctx, tx, from, args))
+	if err == nil && saved != held {
+		err = fmt.Errorf("the file has %d events and the database %d", saved, held)
+	}
+	return err
+}
+
+func archiveRows(ctx context.Context, tx pgx.Tx, from string, args []any) iter.Seq2[*archive.Row, error] {
 	return func(yield func(*archive.Row, error) bool) {
 		rows, _ := tx.Query(ctx, `SELECT tenant, correlation_id, at, received_at, started_at, ended_at, status, flagged,
-			agent_id, agent_type, node_id, scope, model, meters, event FROM `+partition(day))
+			agent_id, agent_type, node_id, scope, model, meters, event`+from, args...)
 		defer rows.Close()
 		for rows.Next() {
 			r := archive.Row{Meters: map[string]archive.Decimal{}}

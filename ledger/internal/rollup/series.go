@@ -18,9 +18,9 @@ type Query struct {
 	Tenant string
 	// Period is Hourly, Daily or Total.
 	Period string
-	// The series starts with the hour or day that holds From, and has those that start before To.
-	From, To time.Time
-	Zone     *time.Location
+	// The series has the hours that start from From and before To. Now is the present.
+	From, To, Now time.Time
+	Zone          *time.Location
 
 	// Meter, NodeID and AgentType, if set, leave the others out.
 	Meter, NodeID, AgentType string
@@ -29,36 +29,56 @@ type Query struct {
 	Offset, Limit int
 }
 
+// partsOfDays are the hours of the days that the period has only part of.
+const partsOfDays = `unnest(@part_days::date[], @part_starts::timestamptz[], @part_ends::timestamptz[]) AS part (day, starts, ends),
+	LATERAL (SELECT * FROM rollups WHERE tenant = @tenant AND period = 'hourly' AND start >= starts AND start < ends) AS hours`
+
 // Days that other installations synced add to our own. They have no detail, so only this query reads them.
 const wholeDays = `
-	SELECT CASE WHEN NOT $4 THEN day::timestamp AT TIME ZONE 'UTC' END, '', '', merge_meters(meters),
+	SELECT CASE WHEN NOT @total THEN day::timestamp AT TIME ZONE 'UTC' END, '', '', merge_meters(meters),
 		sum(jobs), sum(succeeded), sum(failed), max(seats), max(nodes), max(peak_jobs)
 	FROM (
 		SELECT day, merge_meters(meters) AS meters, sum(jobs) AS jobs, sum(succeeded) AS succeeded, sum(failed) AS failed,
 			sum(seats) AS seats, sum(nodes) AS nodes, sum(peak_jobs) AS peak_jobs
-		FROM days WHERE tenant = $1 AND day BETWEEN $2 AND $3 AND (jobs > 0 OR seats > 0 OR peak_jobs > 0) GROUP BY day
-	) AS each_day GROUP BY 1 ORDER BY 1 OFFSET $5 LIMIT nullif($6, 0)`
+		FROM (
+			SELECT day, meters, jobs, succeeded, failed, seats, nodes, peak_jobs FROM days
+			WHERE tenant = @tenant AND day BETWEEN @first AND @last AND (day <= @last_whole OR source <> '')
+			UNION ALL SELECT day, meters, jobs, succeeded, failed, 0, 0, 0 FROM ` + partsOfDays + `
+		) AS parts WHERE jobs > 0 OR seats > 0 OR peak_jobs > 0 GROUP BY day
+	) AS each_day GROUP BY 1 ORDER BY 1 OFFSET @offset LIMIT nullif(@limit, 0)`
 
 const detailed = `
-	SELECT CASE WHEN NOT $4 THEN start END, CASE WHEN $10 THEN node_id ELSE '' END, CASE WHEN $11 THEN agent_type ELSE '' END,
+	SELECT CASE WHEN NOT @total THEN start END, CASE WHEN @by_node THEN node_id ELSE '' END, CASE WHEN @by_type THEN agent_type ELSE '' END,
 		merge_meters(meters), sum(jobs), sum(succeeded), sum(failed), 0, 0, 0
-	FROM rollups WHERE tenant = $1 AND period = $7 AND start BETWEEN $2 AND $3 AND jobs > 0 AND $8 IN ('', node_id) AND $9 IN ('', agent_type)
-	GROUP BY 1, 2, 3 ORDER BY 1, 2, 3 OFFSET $5 LIMIT nullif($6, 0)`
+	FROM (
+		SELECT start, node_id, agent_type, meters, jobs, succeeded, failed FROM rollups
+		WHERE tenant = @tenant AND period = @period AND start BETWEEN @first AND @last_whole
+		UNION ALL SELECT day::timestamp AT TIME ZONE 'UTC', node_id, agent_type, meters, jobs, succeeded, failed FROM ` + partsOfDays + `
+	) AS parts WHERE jobs > 0 AND @node IN ('', node_id) AND @type IN ('', agent_type)
+	GROUP BY 1, 2, 3 ORDER BY 1, 2, 3 OFFSET @offset LIMIT nullif(@limit, 0)`
 
 // Series returns rollups by time, node and agent type. It settles the tenant's days first.
 func Series(ctx context.Context, tx pgx.Tx, q Query) ([]*quotaweirv1.Rollup, error) {
 	if err := Settle(ctx, tx, q.Tenant, q.Zone); err != nil {
 		return nil, err
 	}
-	period, first, last := Hourly, q.From.Truncate(time.Hour), q.To.Add(-time.Microsecond)
+	period, s := Hourly, span{first: q.From, lastWhole: q.To.Add(-time.Microsecond)}
 	if q.Period != Hourly {
-		period, first, last = Daily, DayOf(q.From, q.Zone), DayOf(last, q.Zone)
+		period, s = Daily, q.span()
 	}
-	sql, args := wholeDays, []any{q.Tenant, first, last, q.Period == Total, q.Offset, q.Limit}
+	var days, starts, ends []time.Time
+	for _, p := range s.parts {
+		days, starts, ends = append(days, p.day), append(starts, p.from), append(ends, p.to)
+	}
+	sql := wholeDays
 	if period == Hourly || q.NodeID != "" || q.AgentType != "" || q.ByNode || q.ByAgentType {
-		sql, args = detailed, append(args, period, q.NodeID, q.AgentType, q.ByNode, q.ByAgentType)
+		sql = detailed
 	}
-	rows, _ := tx.Query(ctx, sql, args...)
+	rows, _ := tx.Query(ctx, sql, pgx.NamedArgs{
+		"tenant": q.Tenant, "period": period, "total": q.Period == Total, "first": s.first, "last": s.last, "last_whole": s.lastWhole,
+		"part_days": days, "part_starts": starts, "part_ends": ends, "offset": q.Offset, "limit": q.Limit,
+		"node": q.NodeID, "type": q.AgentType, "by_node": q.ByNode, "by_type": q.ByAgentType,
+	})
 	return pgx.CollectRows(rows, q.scan)
 }
 

@@ -95,3 +95,14 @@ func NewID(prefix string) string {
 	id := uuid.Must(uuid.NewV7())
 	return prefix + "_" + hex.EncodeToString(id[:])
 }
+
+// GroupBy reads the field group_by, whose items may be lists with commas, and says which of two groups it names.
+func GroupBy(items []string, first, second string) (byFirst, bySecond bool, err error) {
+	for _, group := range strings.FieldsFunc(strings.Join(items, ","), func(c rune) bool { return c == ',' }) {
+		if err := OneOf("group_by", group, first, second); err != nil {
+			return false, false, err
+		}
+		byFirst, bySecond = byFirst || group == first, bySecond || group == second
+	}
+	return byFirst, bySecond, nil
+}

@@ -1,8 +1,10 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
+	"strconv"
 	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
@@ -49,6 +51,20 @@ func Cut[T any](p Page, items []T, key func(T) string) (page []T, next string) {
 		return items, ""
 	}
 	return items[:p.Size], base64.RawURLEncoding.EncodeToString([]byte(key(items[p.Size-1])))
+}
+
+// Offset reads [Page.After] for a list that has no unique key, and is cut by [CutAt].
+func (p Page) Offset() (int, error) {
+	offset, err := strconv.Atoi(cmp.Or(p.After, "0"))
+	if err != nil || offset < 0 {
+		return 0, Invalid("page_token", "is not a next_page_token of this list")
+	}
+	return offset, nil
+}
+
+// CutAt is [Cut] for items that were fetched from an offset on.
+func CutAt[T any](p Page, offset int, items []T) (page []T, next string) {
+	return Cut(p, items, func(T) string { return strconv.Itoa(offset + p.Size) })
 }
 
 // List runs a query for one page. In sql, $1 is [Page.After] and $2 is [Page.Limit]; args start at $3.

@@ -3,6 +3,7 @@ package usage
 import (
 	"context"
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -10,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/internal/calendar"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/db"
 	"github.com/quotaweir/quotaweir/ledger/internal/rpc"
@@ -28,6 +30,7 @@ type selectionRequest interface {
 	GetMeter() string
 	GetLimitName() string
 	GetDomain() string
+	GetModel() string
 }
 
 // period is a stretch of the time of one tenant, or of all if that is empty.
@@ -35,12 +38,13 @@ type period struct {
 	tenant   string
 	zone     *time.Location
 	from, to time.Time
+	schedule account.Schedule
 }
 
 // selection is one limit's usage in a period.
 type selection struct {
 	period
-	domain, limit, meter, keyID string
+	domain, limit, meter, keyID, model string
 }
 
 func (s *service) withPeriod(ctx context.Context, r periodRequest, fn func(pgx.Tx, period) error) error {
@@ -50,11 +54,11 @@ func (s *service) withPeriod(ctx context.Context, r periodRequest, fn func(pgx.T
 	}
 	c.Tenant = db.Storable(c.Tenant)
 	return s.Guard.As(ctx, c, func(tx pgx.Tx) error {
-		cycle, err := s.cycleOf(ctx, tx, c.Tenant)
+		schedule, err := core.UsageSchedule(ctx, tx, c.Tenant)
 		if err != nil {
 			return err
 		}
-		p, err := periodOf(r, cycle, s.Now())
+		p, err := periodOf(r, schedule, s.Now())
 		if err != nil {
 			return err
 		}
@@ -63,33 +67,14 @@ func (s *service) withPeriod(ctx context.Context, r periodRequest, fn func(pgx.T
 	})
 }
 
-// cycleOf gives calendar months to all tenants together, and to one that has usage but no account.
-func (s *service) cycleOf(ctx context.Context, tx pgx.Tx, tenant string) (policy.Cycle, error) {
-	if tenant == "" {
-		return new(account.Tenant).Cycle()
-	}
-	tenants, err := s.Tenants(ctx, tx, []string{tenant})
-	if err != nil {
-		return policy.Cycle{}, err
-	}
-	if len(tenants) > 0 {
-		return tenants[0].Cycle()
-	}
-	err = tx.QueryRow(ctx, `SELECT 1 FROM usage WHERE tenant = $1 UNION ALL SELECT 1 FROM denials WHERE tenant = $1 LIMIT 1`, tenant).Scan(nil)
-	if err != nil {
-		return policy.Cycle{}, rpc.OrNotFound(err, "tenant", tenant)
-	}
-	return new(account.Tenant).Cycle()
-}
-
-func periodOf(r periodRequest, cycle policy.Cycle, now time.Time) (p period, err error) {
-	p.zone = cycle.Anchor.Location()
-	start, end := cycle.Window(now)
+func periodOf(r periodRequest, schedule account.Schedule, now time.Time) (p period, err error) {
+	p.zone, p.schedule = schedule.Zone(now), schedule
+	start, end := schedule.Window(now)
 	if p.to, err = rpc.Time("to", r.GetTo(), p.zone, end); err != nil {
 		return p, err
 	}
 	if r.GetTo() != "" {
-		start, _ = cycle.Window(p.to.Add(-time.Nanosecond))
+		start, _ = schedule.Window(p.to.Add(-time.Nanosecond))
 	}
 	if p.from, err = rpc.Time("from", r.GetFrom(), p.zone, start); err != nil {
 		return p, err
@@ -100,10 +85,28 @@ func periodOf(r periodRequest, cycle policy.Cycle, now time.Time) (p period, err
 	return p, nil
 }
 
+// checkHours is [rpc.WholeHours] for some rows of usage or denials, whose hours are also divided where a day or a cycle starts.
+func (p period) checkHours(ctx context.Context, tx pgx.Tx, now time.Time, table, where string, args pgx.NamedArgs) error {
+	return rpc.WholeHours(p.from, p.to, now, func(hour, bound time.Time) (divided bool, err error) {
+		zone := p.schedule.Zone(bound)
+		if bound.Equal(calendar.Start(bound.In(zone), zone)) || bound.Equal(p.schedule.Rule(bound).From) {
+			return false, nil
+		}
+		args = maps.Clone(args)
+		args["from"], args["to"] = hour, bound
+		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+table+` WHERE `+where+`)`, args).Scan(&divided)
+		return divided, err
+	})
+}
+
 // pick returns what r selects. After a NotFound error that is no usage at all.
 func (s *service) pick(ctx context.Context, tx pgx.Tx, r selectionRequest, p period) (*selection, error) {
-	q := &selection{period: p, domain: r.GetDomain(), limit: r.GetLimitName(), meter: r.GetMeter(), keyID: r.GetKeyId()}
-	return q, s.pickLimit(ctx, tx, q)
+	q := &selection{period: p, domain: r.GetDomain(), limit: r.GetLimitName(), meter: r.GetMeter(), keyID: r.GetKeyId(), model: r.GetModel()}
+	if err := s.pickLimit(ctx, tx, q); err != nil {
+		return q, err
+	}
+	where, args := q.where()
+	return q, p.checkHours(ctx, tx, s.Now(), q.table(), where, args)
 }
 
 // pickLimit completes q with the first recorded limit that fits what it has:
@@ -123,9 +126,11 @@ func (s *service) pickLimit(ctx context.Context, tx pgx.Tx, q *selection) error 
 		}
 	}
 	args := pgx.NamedArgs{"tenant": q.tenant, "domain": q.domain, "limit": q.limit, "meter": q.meter, "quota": core.QuotaPrefix, "budget": core.BudgetPrefix}
+	args["from"], args["to"] = q.from, q.to
 	for _, from := range []string{
 		`(SELECT tenant, '' AS domain, @quota || name AS limit_name, meter FROM quotas) AS q`,
 		`(SELECT tenant, '' AS domain, @budget || name AS limit_name, meter FROM budgets) AS b`,
+		`(SELECT * FROM usage WHERE at >= @from AND at < @to) AS u`, // spares a look at all history
 		`usage`,
 	} {
 		err := tx.QueryRow(ctx, `SELECT domain, limit_name, meter FROM `+from+` WHERE `+q.tenantFilter()+`
@@ -158,10 +163,21 @@ func (p period) tenantFilter() string {
 	return "tenant = @tenant"
 }
 
+func (q *selection) table() string {
+	if q.model != "" {
+		return "model_usage"
+	}
+	return "usage"
+}
+
 func (q *selection) where() (string, pgx.NamedArgs) {
-	return q.tenantFilter() + ` AND limit_name = @limit AND at >= @from AND at < @to AND domain = @domain AND meter = @meter AND @key IN ('', key_id)`,
-		pgx.NamedArgs{
-			"tenant": q.tenant, "from": q.from, "to": q.to,
-			"limit": db.Storable(q.limit), "domain": db.Storable(q.domain), "meter": db.Storable(q.meter), "key": db.Storable(q.keyID),
-		}
+	where := q.tenantFilter() + ` AND limit_name = @limit AND at >= @from AND at < @to
+		AND domain = @domain AND meter = @meter AND @key IN ('', key_id)`
+	if q.model != "" {
+		where += ` AND model = @model`
+	}
+	return where, pgx.NamedArgs{
+		"tenant": q.tenant, "from": q.from, "to": q.to, "limit": db.Storable(q.limit), "domain": db.Storable(q.domain),
+		"meter": db.Storable(q.meter), "key": db.Storable(q.keyID), "model": db.Storable(q.model),
+	}
 }

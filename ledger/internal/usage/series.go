@@ -49,7 +49,8 @@ func byHour(context.Context, pgx.Tx, *selection, pgx.NamedArgs) (string, error) 
 func byDay(ctx context.Context, tx pgx.Tx, q *selection, args pgx.NamedArgs) (string, error) {
 	where, _ := q.where()
 	var first, last time.Time
-	if err := tx.QueryRow(ctx, `SELECT coalesce(min(at), @from), coalesce(max(at), @from) FROM usage WHERE `+where, args).Scan(&first, &last); err != nil {
+	err := tx.QueryRow(ctx, `SELECT coalesce(min(at), @from), coalesce(max(at), @from) FROM `+q.table()+` WHERE `+where, args).Scan(&first, &last)
+	if err != nil {
 		return "", err
 	}
 	var days []time.Time
@@ -74,7 +75,7 @@ func (s *service) series(ctx context.Context, r seriesRequest, group grouping, s
 		}
 		csv := r.GetFormat() == "csv"
 		// Usage events have a history even where no limit counts them.
-		withEvents := p.tenant != "" && r.GetKeyId() == "" && r.GetLimitName() == "" && !csv
+		withEvents := p.tenant != "" && r.GetKeyId() == "" && r.GetModel() == "" && r.GetLimitName() == "" && !csv
 		q, err := s.pick(ctx, tx, r, p)
 		if err != nil && (!withEvents || status.Code(err) != codes.NotFound) {
 			return err
@@ -99,7 +100,7 @@ func (s *service) series(ctx context.Context, r seriesRequest, group grouping, s
 			// The first may be the last of the page before.
 			out.Rollups, err = rollup.Series(ctx, tx, rollup.Query{
 				Tenant: p.tenant, Period: step, From: slices.MaxFunc([]time.Time{p.from, after}, time.Time.Compare), To: p.to,
-				Zone: p.zone, Meter: r.GetMeter(), Limit: page.Limit() + 1,
+				Now: s.Now(), Zone: p.zone, Meter: r.GetMeter(), Limit: page.Limit() + 1,
 			})
 		}
 		cut(out, page, after)
@@ -133,7 +134,7 @@ func pageOf(r seriesRequest) (page rpc.Page, after time.Time, err error) {
 		return page, after, err
 	}
 	if r.GetFormat() == "csv" {
-		return rpc.Page{Size: maxCSVRows}, after, nil
+		return rpc.Page{Size: rpc.MaxCSVRows}, after, nil
 	}
 	if page, err = rpc.PageOf(r); err != nil {
 		return page, after, err
@@ -153,7 +154,7 @@ func loadPoints(ctx context.Context, tx pgx.Tx, q *selection, group grouping, af
 	}
 	args["after"], args["points"] = after, limit
 	rows, _ := tx.Query(ctx, `SELECT start, `+sums+`
-		FROM (SELECT `+start+` AS start, valid, overage, limited FROM usage WHERE `+where+` AND at > @after) AS u
+		FROM (SELECT `+start+` AS start, valid, overage, limited FROM `+q.table()+` WHERE `+where+` AND at > @after) AS u
 		WHERE start > @after GROUP BY start ORDER BY start LIMIT @points`, args)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (p point, err error) {
 		err = row.Scan(&p.start, &p.valid, &p.over, &p.limited)

@@ -37,16 +37,48 @@ func (s *service) GetUsage(ctx context.Context, r *quotaweirv1.GetUsageRequest) 
 		if err != nil {
 			return err
 		}
-		exact := new(quotaweirv1.ExactUsage)
-		where, args := q.where()
-		err = tx.QueryRow(ctx, `SELECT `+sums+` FROM usage WHERE `+where, args).Scan(&exact.Valid, &exact.Over, &exact.Limited)
+		groups, err := loadGroups(ctx, tx, q, r.GetGroupBy())
+		if err != nil {
+			return err
+		}
+		exact := groups[0].Exact
 		out = &quotaweirv1.GetUsageResponse{
 			Tenant: q.tenant, LimitName: q.limit, Meter: q.meter, From: timestamppb.New(q.from), To: timestamppb.New(q.to),
-			Valid: float(exact.Valid), Over: float(exact.Over), Limited: float(exact.Limited), Exact: exact,
+			Valid: float(exact.Valid), Over: float(exact.Over), Limited: float(exact.Limited), Exact: exact, Groups: groups[1:],
 		}
-		return err
+		return nil
 	})
 	return out, err
+}
+
+// maxGroups bounds an answer that has no pages.
+const maxGroups = 10_000
+
+// loadGroups returns the totals and after them, from the same snapshot, the groups that were asked for.
+func loadGroups(ctx context.Context, tx pgx.Tx, q *selection, groupBy []string) ([]*quotaweirv1.UsageGroup, error) {
+	byModel, byKey, err := rpc.GroupBy(groupBy, "model", "key_id")
+	if err != nil {
+		return nil, err
+	}
+	where, args := q.where()
+	sql := `SELECT false, '', '', ` + sums + ` FROM ` + q.table() + ` WHERE ` + where
+	if byModel || byKey {
+		args["by_model"], args["by_key"], args["most"] = byModel, byKey, maxGroups+2
+		sql += ` UNION ALL SELECT true, CASE WHEN @by_model THEN model ELSE '' END, CASE WHEN @by_key THEN key_id ELSE '' END, ` + sums + `
+			FROM usage_by_model WHERE ` + where + ` GROUP BY 2, 3 HAVING (sum(valid), sum(overage), sum(limited)) <> (0, 0, 0)
+			ORDER BY 1, 2, 3 LIMIT @most`
+	}
+	rows, _ := tx.Query(ctx, sql, args)
+	groups, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (*quotaweirv1.UsageGroup, error) {
+		g := &quotaweirv1.UsageGroup{Exact: new(quotaweirv1.ExactUsage)}
+		err := row.Scan(nil, &g.Model, &g.KeyId, &g.Exact.Valid, &g.Exact.Over, &g.Exact.Limited)
+		g.Valid, g.Over, g.Limited = float(g.Exact.Valid), float(g.Exact.Over), float(g.Exact.Limited)
+		return g, err
+	})
+	if len(groups) > maxGroups+1 {
+		return nil, rpc.Invalid("group_by", "gives more than %d groups: name a tenant, or a shorter period", maxGroups)
+	}
+	return groups, err
 }
 
 func (s *service) ListDenials(ctx context.Context, r *quotaweirv1.ListDenialsRequest) (*quotaweirv1.ListDenialsResponse, error) {
@@ -57,6 +89,10 @@ func (s *service) ListDenials(ctx context.Context, r *quotaweirv1.ListDenialsReq
 	}
 	key := func(d *quotaweirv1.LimitDenials) string { return d.Domain + "\x01" + d.LimitName }
 	return out, s.withPeriod(ctx, r, func(tx pgx.Tx, p period) (err error) {
+		args := pgx.NamedArgs{"tenant": p.tenant}
+		if err := p.checkHours(ctx, tx, s.Now(), "denials", p.tenantFilter()+` AND at >= @from AND at < @to`, args); err != nil {
+			return err
+		}
 		filter := "tenant = $3"
 		if p.tenant == "" {
 			filter = "$3 = ''"

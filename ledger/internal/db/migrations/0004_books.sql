@@ -30,7 +30,6 @@ CREATE TABLE statements (
   tenant    text COLLATE "C" NOT NULL REFERENCES tenants,
   starts_at timestamptz NOT NULL,
   ends_at   timestamptz NOT NULL,
-  timezone  text NOT NULL,
   closed_at timestamptz NOT NULL,
   PRIMARY KEY (tenant, starts_at)
 );
@@ -88,3 +87,9 @@ ALTER TABLE unread_rows ADD tried integer NOT NULL DEFAULT 1;
 CREATE INDEX ON unread_rows (tried);
 
 CREATE INDEX ON alerts (created_at);
+
+-- An older ledger's event has no postings, and was not charged to a limit that is younger. NULL is older than all.
+ALTER TABLE quotas ADD created_at timestamptz;
+ALTER TABLE quotas ALTER created_at SET DEFAULT now();
+ALTER TABLE budgets ADD created_at timestamptz;
+ALTER TABLE budgets ALTER created_at SET DEFAULT now();
