@@ -19,6 +19,7 @@ paths:
   /v1/meter/quota:
     get:
       summary: Shows one counter. Every other query parameter is an attribute.
+      description: Swagger 2.0 cannot list those. A generated client sends them in the body of `POST /v1/status` instead.
       operationId: Meter_GetQuota
       tags: [Meter]
       parameters:

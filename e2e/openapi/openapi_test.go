@@ -205,3 +205,31 @@ func TestWhatIsReadCanBeSentBack(t *testing.T) {
 		}
 	}
 }
+
+func TestALimitThatIsReadCanBeSetAgain(t *testing.T) {
+	t.Parallel()
+	c := start(t)
+	c.call("POST /v1/orgs", `{"id": "acme"}`)
+	c.call("POST /v1/tenants", `{"id": "acme", "org": "acme"}`)
+	c.setLimits()
+	c.call("POST /v1/admin/sizes", `{"name": "daily", "key": {"user": "cy"}, "limit": 5}`)
+	for _, r := range []struct{ path, query, list, size string }{
+		{"/v1/quota", "?tenant=acme", "quotas", "hard_limit"},
+		{"/v1/budget", "?tenant=acme", "budgets", "limit_units"},
+		{"/v1/admin/sizes", "", "custom_sizes", "limit"},
+	} {
+		read := func() gjson.Result { return c.call("GET "+r.path+r.query, "").Get(r.list + ".0") }
+		before, field := read(), `"`+r.size+`":`
+		edited := strings.Replace(before.Raw, field+before.Get(r.size).Raw, field+"77", 1)
+		c.call("POST "+r.path, edited)
+		if got := read().Raw; got != edited || got == before.Raw {
+			t.Errorf("%s became %s", edited, got)
+		}
+	}
+
+	c.token = c.call("POST /v1/tokens", `{"tenant": "acme", "scopes": ["write"]}`).Get("secret").Str
+	c.want(http.StatusForbidden, "POST /v1/budget", `{"name": "acme", "period": "daily", "limit_units": 9, "locked": false}`)
+	if c.call("POST /v1/budget", `{"name": "own", "period": "daily", "limit_units": 9, "locked": true}`).Get("locked").Bool() {
+		t.Error("a tenant's token locked a budget")
+	}
+}

@@ -613,7 +613,9 @@ type SetBudgetRequest struct {
 	// For a throttle: the period of `rate`, as a policy spells it. Default: `minute`.
 	Per string `protobuf:"bytes,11,opt,name=per,proto3" json:"per,omitempty"`
 	// For a throttle: how many requests run at once.
-	Concurrency   int32 `protobuf:"varint,12,opt,name=concurrency,proto3" json:"concurrency,omitempty"`
+	Concurrency int32 `protobuf:"varint,12,opt,name=concurrency,proto3" json:"concurrency,omitempty"`
+	// Ignored, so that a budget that was read can be sent back. Only the token that sets a budget decides its lock.
+	Locked        bool `protobuf:"varint,13,opt,name=locked,proto3" json:"locked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -730,6 +732,13 @@ func (x *SetBudgetRequest) GetConcurrency() int32 {
 		return x.Concurrency
 	}
 	return 0
+}
+
+func (x *SetBudgetRequest) GetLocked() bool {
+	if x != nil {
+		return x.Locked
+	}
+	return false
 }
 
 // ListBudgetsRequest asks for a tenant's budgets.
@@ -1322,7 +1331,7 @@ const file_quotaweir_v1_limits_proto_rawDesc = "" +
 	"\x04rate\x18\n" +
 	" \x01(\x01R\x04rate\x12\x10\n" +
 	"\x03per\x18\v \x01(\tR\x03per\x12 \n" +
-	"\vconcurrency\x18\f \x01(\x05R\vconcurrency\"\xe4\x02\n" +
+	"\vconcurrency\x18\f \x01(\x05R\vconcurrency\"\xfc\x02\n" +
 	"\x10SetBudgetRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
 	"\rdeployment_id\x18\x02 \x01(\tR\fdeploymentId\x12\x12\n" +
@@ -1337,7 +1346,8 @@ const file_quotaweir_v1_limits_proto_rawDesc = "" +
 	"\x04rate\x18\n" +
 	" \x01(\x01R\x04rate\x12\x10\n" +
 	"\x03per\x18\v \x01(\tR\x03per\x12 \n" +
-	"\vconcurrency\x18\f \x01(\x05R\vconcurrencyB\x0e\n" +
+	"\vconcurrency\x18\f \x01(\x05R\vconcurrency\x12\x16\n" +
+	"\x06locked\x18\r \x01(\bR\x06lockedB\x0e\n" +
 	"\f_limit_units\"\x8d\x01\n" +
 	"\x12ListBudgetsRequest\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12#\n" +
