@@ -263,7 +263,7 @@ func TestFailoverBringsNoDisabledKeyBack(t *testing.T) {
 
 	redis.Do("FLUSHALL")
 	for key, value := range behind {
-		r.must(client.Restore(ctx, key, 0, value).Err())
+		r.must(client.RestoreReplace(ctx, key, 0, value).Err())
 	}
 	r.settle()
 	r.decides("deny unauthenticated", "cost=1", "access_key="+old)

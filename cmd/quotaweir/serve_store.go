@@ -86,7 +86,8 @@ func (f *storeFlags) observe(t *telemetry.Telemetry, counters store.Store) {
 	case *redis.Store:
 		t.Observe("redis_calls", "Runs of the decision script.", telemetry.Counter, func() float64 { return float64(s.Stats().Calls) })
 		t.Observe("redis_ops", "Checks and reports that those runs carried.", telemetry.Counter, func() float64 { return float64(s.Stats().Ops) })
-		t.Observe("redis_shed_ops", "Those given up unsent, for a queue too long or too slow.", telemetry.Counter, func() float64 { return float64(s.Stats().Shed) })
+		t.Observe("redis_shed_ops", "Those given up unsent, for a queue too long or too slow.",
+			telemetry.Counter, func() float64 { return float64(s.Stats().Shed) })
 		t.Observe("redis_queued_ops", "Those waiting to be sent.", telemetry.Gauge, func() float64 { return float64(s.Stats().Queued) })
 		t.Observe("redis_evicted_keys", "Keys that Redis has evicted while this replica watched. Each may have refilled a quota.",
 			telemetry.Counter, func() float64 { return float64(s.Stats().Evicted) })

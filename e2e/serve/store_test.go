@@ -28,7 +28,8 @@ func TestOurOwnOverloadAdmitsNothingPastTheQuota(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	q := testenv.StartQuotaweir(t, "--policy", testenv.Write(t, "p.yaml", onceEach), "--redis", testenv.StartRedis(t).URL(), "--store-timeout", "100ms")
+	file := testenv.Write(t, "p.yaml", onceEach)
+	q := testenv.StartQuotaweir(t, "--policy", file, "--redis", testenv.StartRedis(t).URL(), "--store-timeout", "100ms")
 	out, err := exec.Command(load, "-addr", q.GRPC, "-inflight", "5000", "-conns", "16", "-keys", "10000", "-d", "3s").Output()
 	var got struct {
 		OK        int `json:"ok"`

@@ -117,7 +117,8 @@ func TestOldAndNewReplicasSettleEachOthersReservations(t *testing.T) {
 				t.Errorf("the repeat got %v, %v; want %v", again, err, first)
 			}
 			for i, r := range []replica{pair[1], pair[0], pair[1]} {
-				if _, err := r.ReportUsage(t.Context(), &pb.ReportUsageRequest{Reservation: first.GetReservation(), Cost: new(float64(3 + i))}); err != nil {
+				report := &pb.ReportUsageRequest{Reservation: first.GetReservation(), Cost: new(float64(3 + i))}
+				if _, err := r.ReportUsage(t.Context(), report); err != nil {
 					t.Error(err)
 				}
 				r.wantUsed(user, "user", 3)

@@ -31,6 +31,14 @@ func (s *Store) AgeQueue(d time.Duration) {
 	}
 }
 
+// SetLag makes it look as if the last batch had left a call that had waited for d.
+func (s *Store) SetLag(d time.Duration) {
+	n := s.topology.routes[0].Load()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.lag = d
+}
+
 // DialPatiently connects as a node does for its decisions.
 func DialPatiently(ctx context.Context, addr string, patience time.Duration) (net.Conn, error) {
 	return new(endpoint).dialer(patience)(ctx, "tcp", addr)

@@ -83,7 +83,7 @@ func (n *node) compare(shard uint16, last, now sighting, policy string) (lost bo
 	couldExpire := now.at.Sub(last.at) > markerLife-renewMarker
 	if lost = !couldExpire && now.marker != last.marker; lost {
 		in.losses++
-		log.Warn("the store lost its data: quotas have refilled, and custom sizes must be set again")
+		log.Warn("the store lost its data: quotas have refilled, and custom sizes may have to be set again")
 	}
 	switch first := last.at.IsZero() || now.runID != last.runID; {
 	case first && now.blind:

@@ -23,7 +23,8 @@ const (
 	// These count timeouts. crowdedPatience is what Redis gets for a batch that
 	// left others waiting: it may share its CPUs with our load.
 	crowdedPatience = 5
-	longestWait     = 10
+	// longestWait is how long a check may be queued. New ones are refused from half of that.
+	longestWait = 10
 )
 
 var (
@@ -57,7 +58,7 @@ type node struct {
 	queue   []*call
 	sending bool
 	retired bool
-	behind  bool // the last batch left a call that had waited for a whole timeout
+	lag     time.Duration // how long the first call that the last batch left had waited
 
 	// These belong to whoever is sending.
 	batch       []*call
@@ -137,10 +138,16 @@ func (n *node) refusal(c *call) error {
 	switch {
 	case crammed && n.hung.Load():
 		return n.shed(errHung)
-	case crammed, n.behind && c.sheddable():
+	case crammed, n.lag > n.store.timeout && c.sheddable() && n.tooSlowFor(c):
 		return n.shed(errShed)
 	}
 	return nil
+}
+
+// tooSlowFor reports whether c is better refused than queued. A caller whose deadline passes may fail open.
+func (n *node) tooSlowFor(c *call) bool {
+	deadline, bounded := c.ctx.Deadline()
+	return n.lag*2/longestWait > n.store.timeout || (bounded && n.lag*2 > time.Until(deadline))
 }
 
 func (n *node) shed(why error) error {
@@ -177,7 +184,9 @@ func (n *node) sendBatch() (more bool) {
 		}
 	}
 	crowded := size < len(n.queue)
-	n.behind = crowded && now-n.queue[size].start > n.store.timeout
+	if n.lag = 0; crowded {
+		n.lag = now - n.queue[size].start
+	}
 	n.batch = append(n.batch[:0], n.queue[:size]...)
 	if clear(n.queue[:size]); size == len(n.queue) {
 		n.queue = n.queue[:0]

@@ -135,7 +135,10 @@ func TestDataLostByOneNodeIsNoticed(t *testing.T) {
 // seesLoss flushes each server in turn. Both replicas must notice, whichever writes the marker again.
 func seesLoss(t *testing.T, url string, servers ...*testenv.Redis) {
 	logs := []*logBook{new(logBook), new(logBook)}
-	stores := []*redis.Store{open(t, redis.Options{URL: url, Logger: logs[0].logger()}), open(t, redis.Options{URL: url, Logger: logs[1].logger()})}
+	var stores []*redis.Store
+	for _, log := range logs {
+		stores = append(stores, open(t, redis.Options{URL: url, Logger: log.logger()}))
+	}
 	for flushed, r := range servers {
 		for _, key := range r.Client().Keys(t.Context(), "*").Val() {
 			if r.Do("ttl", key) == "-1" {

@@ -130,6 +130,29 @@ func TestASlowQueueTurnsChecksAwayAndKeepsReports(t *testing.T) {
 	wantUsed(t, s, report, 300*one)
 }
 
+func TestALongQueueRefusesOnlyCallersThatCannotWait(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, redis.Options{URL: r.URL()})
+	hurried, cancel := context.WithTimeout(t.Context(), 3*patient)
+	defer cancel()
+	for _, c := range []struct {
+		lag  time.Duration
+		ctx  context.Context
+		want error
+	}{
+		{patient, hurried, nil},
+		{2 * patient, hurried, store.ErrOverloaded},
+		{2 * patient, t.Context(), nil},
+		{6 * patient, t.Context(), store.ErrOverloaded},
+	} {
+		s.SetLag(c.lag)
+		if _, err := s.Apply(c.ctx, opOf(window("w"))); !errors.Is(err, c.want) {
+			t.Errorf("behind a queue of %v: error %v, want %v", c.lag, err, c.want)
+		}
+	}
+}
+
 func TestAReplyThatWeAreLateToReadIsNoTimeout(t *testing.T) {
 	t.Parallel()
 	conn, err := redis.DialPatiently(t.Context(), testenv.StartRedis(t).Addr, patient)
