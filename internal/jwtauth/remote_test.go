@@ -18,8 +18,11 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
+	"github.com/quotaweir/quotaweir/internal/remote"
 	"github.com/quotaweir/quotaweir/policy"
 )
+
+const minInterval, refreshEvery = remote.MinInterval, remote.RefreshEvery
 
 // issuer serves a JWKS, or an error while its body is empty.
 type issuer struct {
@@ -69,12 +72,7 @@ func (i *issuer) publish(kids ...string) {
 func (i *issuer) expect(kid string, after time.Duration, want error, fetches int32) {
 	i.t.Helper()
 	_, err := i.Verify(i.t.Context(), tokenOf(kid), now.Add(after))
-	i.remote.mu.Lock()
-	done := i.remote.fetching
-	i.remote.mu.Unlock()
-	if done != nil {
-		<-done
-	}
+	_ = i.remote.source.Wait(i.t.Context())
 	if !errors.Is(err, want) || i.fetches.Load() != fetches {
 		i.t.Errorf("%s after %v: got %v and %d fetches, want %v and %d", kid, after, err, i.fetches.Load(), want, fetches)
 	}

@@ -36,7 +36,7 @@ var (
 type Verifier struct {
 	config policy.JWT
 	fixed  *keySet
-	remote *remote
+	remote *remoteKeys
 }
 
 // keySet owns the tokens that it verified, so that they go when it does.
