@@ -24,7 +24,7 @@ var (
 	// settingKeys may stand in a descriptor tree too.
 	settingKeys = []string{"enabled", "shadow", "on_store_error", "headers", "message", "private"}
 	domainKeys  = append([]string{
-		"domain", "hosts", "attributes", "bypass", "meters", "prices", "limits", "plans", "access_keys",
+		"domain", "hosts", "attributes", "bypass", "meters", "prices", "llm", "limits", "plans", "access_keys",
 		"jwt", "trusted_hops", "delay_by", "max_delay",
 	}, settingKeys...)
 	accessKeysKeys = []string{"header", "required"}
@@ -72,6 +72,7 @@ func (c *compiler) compileDomain(root *node) {
 	c.attributeList(f["attributes"])
 	c.bypassList(f["bypass"])
 	c.priceList(f["prices"])
+	c.llm(f["llm"])
 	c.meterList(f["meters"])
 	d.Limits = c.limitList(f["limits"], "quota:", "budget:")
 	if c.Failures() == 0 {

@@ -82,7 +82,7 @@ func (c *compiler) bandModel(l *Limit, n *node) string {
 		return ""
 	}
 	d, model := c.domain, c.name(n, n, "model")
-	if _, ok := d.prices.Find(model); !ok && model != "" && l.Meter == meterSpend && d.meters[meterSpend] == nil {
+	if !d.prices.mayPrice(model) && model != "" && l.Meter == meterSpend && d.meters[meterSpend] == nil {
 		c.Errorf(n, "the model %q has no price", model)
 	}
 	return model

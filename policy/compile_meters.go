@@ -4,24 +4,7 @@ import (
 	"github.com/quotaweir/quotaweir/internal/yamldoc"
 )
 
-var (
-	priceKeys     = []string{"input", "output", "cached_input"}
-	meterCaseKeys = []string{"match", "amount"}
-)
-
-func (c *compiler) priceList(n *node) {
-	for _, p := range c.Pairs(n) {
-		f := c.Fields(p.Value, priceKeys...)
-		entry := price{input: c.Amount(f["input"]), output: c.Amount(f["output"])}
-		if entry.cached = entry.input; f["cached_input"] != nil {
-			entry.cached = c.Amount(f["cached_input"])
-		}
-		if p.Value.Kind != yamldoc.Scalar && (f["input"] == nil || f["output"] == nil) {
-			c.Errorf(p.Value, "the price of %s needs both input and output; write 0 for what is free", p.Key.Text)
-		}
-		c.domain.prices.Add(c.name(n, p.Key, "a model's name"), entry)
-	}
-}
+var meterCaseKeys = []string{"match", "amount"}
 
 func (c *compiler) meterList(n *node) {
 	d := c.domain

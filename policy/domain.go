@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/glob"
 )
 
 // Domain is one compiled policy document. It says which limits apply to a request,
@@ -33,6 +32,7 @@ type Domain struct {
 	JWT *JWT
 	// AccessKeys is nil if keys are not verified.
 	AccessKeys *AccessKeys
+	LLM        LLM
 	// Plans are in upgrade order.
 	Plans []Plan
 	// Limits are in file order. For a descriptor tree they are its rules.
@@ -49,7 +49,7 @@ type Domain struct {
 	body        bodyUse
 	bypass      bypass
 	meters      map[string]*meter
-	prices      glob.Table[price]
+	prices      priceBook
 	index       index
 	root        *treeNode
 }
@@ -123,6 +123,10 @@ type Input struct {
 	Plan map[string]amount.Amount
 	// Report marks work that is done already, for which no meter has a default.
 	Report bool
+	// At picks among dated and off-peak prices. The zero time comes before every date.
+	At time.Time
+	// Steps are parts of Usage that are each priced by themselves.
+	Steps []Step
 }
 
 func (d *Domain) hasTenants() bool { return d.AccessKeys != nil || len(d.Plans) > 0 }

@@ -23,6 +23,9 @@ type HTTPRequest struct {
 	Metadata func(dottedPath string) string
 	// Body is nil if it was not seen.
 	Body []byte
+	// LLM is what an adapter that knows the APIs of LLMs has read of the request. A model among these
+	// stands for the one that the body would give, even if it is empty. The rest join the attributes.
+	LLM Attributes
 }
 
 func (r *HTTPRequest) header(name string) string {
@@ -70,6 +73,11 @@ func (d *Domain) FromHTTP(r *HTTPRequest) (Attributes, error) {
 			attrs = append(attrs, Attribute{a.name, strings.ToValidUTF8(value, "\ufffd")})
 		}
 	}
+	for _, a := range r.LLM {
+		if a.Name != attrModel {
+			attrs = append(attrs, a)
+		}
+	}
 	switch {
 	case queryErr == nil && bodyErr == nil, !d.Enabled, d.Shadow, d.Bypassed(attrs) && !d.bypass.onAbsence:
 	case queryErr != nil:
@@ -96,6 +104,9 @@ func (d *Domain) read(a *attribute, r *HTTPRequest, body *extract.JSON) (string,
 		}
 		return extract.Query(r.Target, a.from)
 	case fromBody:
+		if i := r.LLM.index(attrModel); i >= 0 && a.from == attrModel && !a.count {
+			return r.LLM[i].Value, nil
+		}
 		if a.count {
 			n, err := body.Count(a.bodyPath)
 			return countText(n), err

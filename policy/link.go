@@ -4,11 +4,15 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/quotaweir/quotaweir/internal/pricing"
 	"github.com/quotaweir/quotaweir/policy/internal/expr"
 )
 
 // maxMeterSteps bounds the meters that one is derived from.
 const maxMeterSteps = 16
+
+// priceAttributes are those on which spend depends.
+var priceAttributes = []string{attrModel, pricing.AttrProvider, pricing.AttrTier, pricing.AttrSpeed, pricing.AttrProcessing}
 
 // reads is a set of attributes and one of meters.
 type reads struct{ attributes, meters map[string]bool }
@@ -51,7 +55,11 @@ func (d *Domain) addMeterInputs(r reads, name string) (formulas int) {
 		d.addMeter(r, meterInput)
 		d.addMeter(r, meterOutput)
 		d.addMeter(r, meterCached)
-		r.attributes[attrModel] = r.attributes[attrModel] || name == meterSpend
+	}
+	if name == meterSpend {
+		for _, attribute := range priceAttributes {
+			r.attributes[attribute] = true
+		}
 	}
 	for other := range r.meters {
 		if d.meters[other] != nil {
@@ -90,6 +98,9 @@ func (d *Domain) link() {
 		if parses && !l.Shadow {
 			d.body.parsed.limits = append(d.body.parsed.limits, l)
 		}
+		if byModel := l.match.on(attrModel) != nil || slices.Contains(l.Key, attrModel); byModel && !l.Shadow && d.CountsTokens(l.Meter) {
+			d.body.tokensByModel.limits = append(d.body.tokensByModel.limits, l)
+		}
 		if parses || r.attributes[attrSize] || d.CountsTokens(l.Meter) {
 			d.body.wanted.limits = append(d.body.wanted.limits, l)
 		}
@@ -127,7 +138,7 @@ func (d *Domain) linkTenants() {
 		d.addMeter(r, name)
 	}
 	d.body.parsed.always = d.use(r)
-	if d.prices.Len() > 0 {
+	if !d.prices.empty() {
 		d.addMeter(r, meterSpend)
 	}
 	d.body.wanted.always = d.use(r) || r.attributes[attrSize] || d.body.wanted.always

@@ -17,7 +17,7 @@ func (c *compiler) warnOfLimit(l *Limit, n *node, f yamldoc.Fields) {
 	if why := l.neverMatches(); why != "" {
 		c.Warnf(n, "the limit %s can never match: %s", l.Name, why)
 	}
-	if l.Meter == meterSpend && d.prices.Len() == 0 && d.meters[meterSpend] == nil {
+	if l.Meter == meterSpend && d.prices.empty() && d.meters[meterSpend] == nil {
 		c.Warnf(f["meter"], "there are no prices, so every request with a model is denied unless it sends its own spend")
 	}
 	if f["missing"] != nil && len(l.Key) == 0 {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/pricing"
 	"github.com/quotaweir/quotaweir/policy/internal/expr"
 )
 
@@ -13,9 +14,9 @@ const (
 	meterSlots  = "slots"
 	meterTokens = "tokens"
 	meterSpend  = "spend"
-	meterInput  = "input_tokens"
-	meterOutput = "output_tokens"
-	meterCached = "cached_input_tokens"
+	meterInput  = pricing.Input
+	meterOutput = pricing.Output
+	meterCached = pricing.Cached
 )
 
 var tokenMeters = []string{meterTokens, meterSpend, meterInput, meterOutput, meterCached}
@@ -52,8 +53,10 @@ func (d *Domain) Amount(meter string, in *Input) (a amount.Amount, known bool, e
 		}
 	}
 	switch {
-	case meter == meterTokens || meter == meterSpend:
-		return d.fromTokens(meter, in)
+	case meter == meterTokens:
+		return d.tokens(in)
+	case meter == meterSpend:
+		return d.spend(in, new(pricing.Bill))
 	case meter == meterCost && !in.Report:
 		return amount.One, true, nil
 	}

@@ -36,13 +36,18 @@ func readYAML(t *testing.T, path string) (doc any) {
 }
 
 func TestTheSchemaAndTheManualHaveTheLoadersKeys(t *testing.T) {
-	manual, err := os.ReadFile("../docs/policy.md")
-	if err != nil {
-		t.Fatal(err)
+	var manual []byte
+	for _, page := range []string{"policy", "prices"} {
+		text, err := os.ReadFile("../docs/" + page + ".md")
+		if err != nil {
+			t.Fatal(err)
+		}
+		manual = append(manual, text...)
 	}
 	for pointer, keys := range map[string][]string{
 		"": domainKeys, "#/$defs/attribute": attributeKeys, "#/$defs/jwt": jwtKeys, "#/$defs/accessKeys": accessKeysKeys, "#/$defs/plan": planKeys,
-		"#/$defs/price": priceKeys, "#/$defs/meterCase": meterCaseKeys, "#/$defs/limit": limitKeys, "#/$defs/band": bandKeys,
+		"#/$defs/price": priceKeys, "#/$defs/variant": variantKeys, "#/$defs/llm": llmKeys,
+		"#/$defs/meterCase": meterCaseKeys, "#/$defs/limit": limitKeys, "#/$defs/band": bandKeys,
 	} {
 		got, want := slices.Sorted(maps.Keys(loadSchema(t, pointer).Properties)), slices.Sorted(slices.Values(keys))
 		if !slices.Equal(got, want) {
@@ -50,7 +55,7 @@ func TestTheSchemaAndTheManualHaveTheLoadersKeys(t *testing.T) {
 		}
 		for _, key := range keys {
 			if !strings.Contains(string(manual), "`"+key+"`") {
-				t.Errorf("docs/policy.md does not mention %s", key)
+				t.Errorf("the manual does not mention %s", key)
 			}
 		}
 	}

@@ -23,6 +23,13 @@ bypass:
   - path: [/health]
 prices:
   small: {input: 1, output: 2, cached_input: 0.5}
+  large:
+    input: 3
+    output: 15
+    cache_write: 3.75
+    web_searches: 10
+    variants: [{above: 200000, service_tier: flex, speed: fast, since: "2027-01-01", hours: 16:30-00:30, input: 6}]
+llm: {stream_options: false}
 meters:
   bytes: size
   cost: [{match: {method: POST}, amount: 5}]
