@@ -57,6 +57,8 @@ type item struct {
 	Shadow bool `json:"shadow,omitempty"`
 	Custom bool `json:"custom,omitempty"`
 	Own    bool `json:"own,omitempty"`
+	// Free marks an amount of 0 that passes whatever the level: see [policy.Domain.Free].
+	Free bool `json:"free,omitempty"`
 	// Throttle marks a counter that a throttle band of the limit added.
 	Throttle bool `json:"throttle,omitempty"`
 

@@ -25,12 +25,16 @@ func (e *Engine) Report(ctx context.Context, r *Report) (*Receipt, error) {
 	if err := checkBounds(descriptors, r.IdempotencyKey, nil); err != nil {
 		return nil, err
 	}
-	if r.Reservation != "" {
+	if r.Reservation != "" || r.Job != "" {
 		var usage Usage
 		for i := range descriptors {
 			usage = mergeUsage(usage, descriptors[i].Usage)
 		}
-		return e.settle(ctx, r, usage)
+		receipt, err := e.settle(ctx, r, usage)
+		if r.Reservation == "" && errors.Is(err, ErrUnknownReservation) {
+			return new(Receipt), nil
+		}
+		return receipt, err
 	}
 
 	s, err := e.open(r.Domain)
@@ -46,7 +50,7 @@ func (e *Engine) Report(ctx context.Context, r *Report) (*Receipt, error) {
 		return nil, asError(err)
 	}
 	for i := range p.subjects {
-		p.subjects[i].Report = true
+		p.subjects[i].Report, p.subjects[i].Steps = true, r.Steps
 	}
 	receipt := new(Receipt)
 	how := pricing{at: s.now, forgives: func(err error) bool { return receipt.skip(r, err) }}

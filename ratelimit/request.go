@@ -81,7 +81,13 @@ type Report struct {
 	Descriptors []Descriptor
 
 	// Reservation settles an earlier check, whose domain and attributes then apply.
+	// Of the report's own, only served_model, service_tier and speed count.
 	Reservation string
+	// Job names work that outlasts its request. With Reservation, the amounts stay open under this name
+	// for 24 hours. Without, the report settles them, once; if there are none it does nothing.
+	Job string
+	// Steps are parts of Usage that are each priced by themselves.
+	Steps []policy.Step
 	// Refund gives the amounts back. No counter goes below zero.
 	Refund bool
 	// At is when the work happened, if not now.

@@ -50,6 +50,10 @@ type reservedSubject struct {
 	Attributes [][2]string `json:"attributes"`
 	Usage      Usage       `json:"usage,omitempty"`
 	Plan       Usage       `json:"plan,omitempty"`
+	// At is the time of the check, in Unix seconds, whose prices apply. The first release left it out.
+	At int64 `json:"at,omitempty"`
+
+	steps []policy.Step
 }
 
 func newReservation(shard uint16) reservation {
@@ -81,7 +85,7 @@ func (r *reservation) record(domain *policy.Domain, p *plan) (*store.Record, err
 	saved := reserved{Domain: domain.Name, Plan: *p, Subjects: make([]reservedSubject, len(p.subjects))}
 	for i := range p.subjects {
 		s := &p.subjects[i]
-		saved.Subjects[i] = reservedSubject{Usage: s.Usage, Plan: s.Plan}
+		saved.Subjects[i] = reservedSubject{Usage: s.Usage, Plan: s.Plan, At: s.At.Unix()}
 		for _, a := range s.Attributes {
 			if !isSecret(a.Name) {
 				saved.Subjects[i].Attributes = append(saved.Subjects[i].Attributes, [2]string{a.Name, a.Value})
@@ -96,7 +100,7 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 	if r.Refund {
 		return nil, invalidf("a reservation is settled with what was used, not with a refund")
 	}
-	ticket, ok := parseReservation(r.Reservation)
+	ticket, ok := e.reservationOf(r)
 	if !ok {
 		return nil, ErrUnknownReservation
 	}
@@ -113,6 +117,7 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 		return s.settleAgain(ctx, saved.settled)
 	}
 	saved.Plan.restore(s.domain)
+	saved.learn(r, s.now)
 
 	items, receipt := saved.Plan.Items, &Receipt{Degraded: local}
 	op := s.newOp(s.now)
@@ -125,6 +130,11 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 		}
 		it.Amount = max(it.Amount+move, 0)
 		op.Charges = append(op.Charges, it.charge(s.now, move, ticket.holder()))
+	}
+	if r.Job != "" && r.Reservation != "" {
+		if op.Put, err = saved.forJob(r.Job); err != nil {
+			return nil, err
+		}
 	}
 	var result store.Result
 	if local {
@@ -208,7 +218,7 @@ func correction(domain *policy.Domain, it *item, s *reservedSubject, usage Usage
 	case it.Throttle, len(usage) == 0:
 		return 0, nil
 	}
-	in := policy.Input{Usage: usage, Plan: s.Plan, Report: true}
+	in := policy.Input{Usage: usage, Plan: s.Plan, Report: true, At: time.Unix(s.At, 0), Steps: s.steps}
 	for _, a := range s.Attributes {
 		in.Attributes = append(in.Attributes, policy.Attribute{Name: a[0], Value: a[1]})
 	}
@@ -226,9 +236,7 @@ func correction(domain *policy.Domain, it *item, s *reservedSubject, usage Usage
 			merged[meter] = estimate
 		}
 	}
-	if _, named := usage["input_tokens"]; named {
-		delete(merged, "cached_input_tokens") // a part of the estimated input, not of the real one
-	}
+	dropEstimatedParts(merged, usage)
 	maps.Copy(merged, usage)
 	in.Usage = merged
 	used, _, err := domain.Amount(it.Meter, &in)

@@ -1,6 +1,7 @@
 package ratelimit
 
 import (
+	"errors"
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
@@ -32,12 +33,16 @@ func (w *leeway) pricing() pricing {
 // selectItems finds the counters that the subjects reach, and prices them.
 // With an error it returns those that it had found.
 func (s *scope) selectItems(subjects []subject, how pricing) (selection, error) {
+	for i := range subjects {
+		subjects[i].At = how.at
+	}
 	hits := s.format.match(s, subjects)
 	sel := selection{s.spare.items[:0], subjects, s.spare.reaches[:0]}
 	defer s.spare.keep(&sel)
 	for i := range hits {
 		err := s.addItem(&sel, &hits[i], &how)
-		forgiven := err == nil || (how.forgives != nil && how.forgives(err))
+		_, passing := errors.AsType[*refusal](err) // a report is then sent again, not counted in part
+		forgiven := err == nil || (!passing && how.forgives != nil && how.forgives(err))
 		if !forgiven && !hits[i].Limit.Shadow {
 			return sel, err
 		}
@@ -77,13 +82,14 @@ func (s *scope) addItem(sel *selection, h *hit, how *pricing) (err error) {
 		return nil
 	}
 	spend, known := how.slot, how.slot > 0 // known is false if the call says nothing of the limit
+	var free bool
 	if l.Shape != policy.Concurrency && !how.unpriced {
-		if spend, known, err = s.domain.Amount(l.Meter, &sub.Input); err != nil {
+		if spend, known, free, err = s.price(l, sub); err != nil {
 			return err
 		}
 	}
 	it := item{Subject: h.subject, Amount: spend, Judged: spend, Own: h.own, sender: sub, limit: l, key: h.Key, regardless: h.regardless}
-	if how.least != nil && l.Shape != policy.Concurrency {
+	if it.Free = free; how.least != nil && l.Shape != policy.Concurrency {
 		it.Judged = priceLeast(s.domain, l.Meter, sub.Input, how.least, spend)
 	}
 	if err = h.Err; err == nil {

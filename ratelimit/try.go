@@ -181,7 +181,7 @@ func (w *leeway) checkCharge(it *item, holder string) store.Charge {
 		ch.Mode = store.Regardless
 	}
 	switch {
-	case it.done:
+	case it.done, it.Free:
 		ch.Amount = 0
 		return ch
 	case it.advisory && (it.Shape == policy.Quota || it.Shape == policy.Rolling):
@@ -245,5 +245,8 @@ func (w *leeway) assess(it *item, ch *store.Charge, level store.Level) {
 // admittedBand is the band of a request that fitted. It is never before the
 // engaged band, even if the level has fallen since that was found.
 func (it *item) admittedBand() int {
+	if it.Free {
+		return it.Engaged
+	}
 	return max(it.Terms.Band(it.level.Used, func(int) amount.Amount { return it.Judged }), it.Engaged)
 }

@@ -22,6 +22,7 @@ type commands struct {
 	Serve    serveCmd    `cmd:"" help:"Serve a policy."`
 	Validate validateCmd `cmd:"" help:"Check policy files."`
 	Test     testCmd     `cmd:"" help:"Run a policy's test files, on a simulated clock."`
+	Price    priceCmd    `cmd:"" help:"Show what a call to a model costs, and why."`
 	Check    checkCmd    `cmd:"" help:"Ask a running server about a request."`
 	Admin    adminCmd    `cmd:"" help:"Inspect and change a running server's counters."`
 	Token    tokenCmd    `cmd:"" help:"Make a key pair and issue tokens, for a policy with jwt."`

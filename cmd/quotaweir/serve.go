@@ -156,7 +156,8 @@ func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 		return err
 	}
 	p.options.Extensions = append(p.options.Extensions, server.Extension{Handlers: console.Handlers(), Public: true})
-	p.background(func(ctx context.Context) { c.watchPolicy(ctx, p, set) })
+	keeper := keepCatalogs(p, set)
+	p.background(func(ctx context.Context) { c.watchPolicy(ctx, p, set, keeper) })
 	logPolicy(p.log, "loaded the policy", set)
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/catalogs"
 	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/timeline"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
@@ -23,6 +24,9 @@ type testCmd struct {
 func (c *testCmd) Run(ctx context.Context, std streams) error {
 	for _, path := range c.Files {
 		file, err := timeline.Load(path)
+		if err == nil {
+			err = catalogs.Fetch(ctx, file.Policy)
+		}
 		if err != nil {
 			fmt.Fprintln(std.err, err)
 			c.unloaded++

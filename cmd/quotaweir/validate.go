@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
+	"github.com/quotaweir/quotaweir/cmd/quotaweir/internal/catalogs"
 	"github.com/quotaweir/quotaweir/policy"
 )
 
@@ -11,8 +13,11 @@ type validateCmd struct {
 	Strict bool     `help:"Exit 1 on a warning too."`
 }
 
-func (c *validateCmd) Run(std streams) error {
+func (c *validateCmd) Run(ctx context.Context, std streams) error {
 	set, err := policy.Load(c.Paths...)
+	if err == nil {
+		err = catalogs.Fetch(ctx, set)
+	}
 	if err != nil {
 		return err
 	}
