@@ -42,7 +42,6 @@ func procBadBodies(t *testing.T, rig *procRig) {
 		refuse(path, procBody, "compressed", "content-encoding", "gzip")
 	}
 	refuse(procChat, `{"model":"unpriced"}`, "unpriced")
-	refuse(procChat, `{"messages":[]}`, "model")
 	team.settled(0)
 }
 

@@ -24,12 +24,16 @@ func procStreamFlows(t *testing.T, rig *procRig) {
 
 func procAborted(t *testing.T, rig *procRig) {
 	const start = "event: message_start\n" + `data: {"type":"message_start","message":{"usage":{"input_tokens":3,"output_tokens":1}}}` + "\n\n"
-	for path, first := range map[string]string{procChat: procDelta, "/v1/messages": start} {
-		team := rig.team(t, procName(t, path), procStall(first, nil, ""))
+	const silent = 3*2 + 500*10 // the input as stated, and the cap, since the model may have been thinking
+	for path, c := range map[string]struct {
+		first string
+		price int64
+	}{procChat: {procDelta, 14*2 + 1*10}, "/v1/messages": {start, silent}} {
+		team := rig.team(t, procName(t, path), procStall(c.first, nil, ""))
 		resp := team.open(path, procStreamBody)
-		procExpect(t, resp, first)
+		procExpect(t, resp, c.first)
 		resp.Body.Close()
-		team.settled(procStreamEstimate)
+		team.settled(c.price)
 	}
 
 	cut := make(chan struct{})
@@ -43,7 +47,7 @@ func procAborted(t *testing.T, rig *procRig) {
 	if _, err := io.ReadAll(resp.Body); err == nil {
 		t.Error("the client saw a clean end")
 	}
-	team.settled(procStreamEstimate)
+	team.settled(silent)
 }
 
 func procResponses(t *testing.T, rig *procRig) {

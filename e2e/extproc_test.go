@@ -72,7 +72,7 @@ func TestExtProc(t *testing.T) {
 		"a request with trailers is decided":          procRequestTrailers,
 		"a hang-up while held costs nothing":          procHangUpWhileHeld,
 		"a stream is not held back":                   procStreamFlows,
-		"an aborted stream keeps its estimate":        procAborted,
+		"an aborted stream pays for what it showed":   procAborted,
 		"what each kind of response costs":            procResponses,
 		"compression does not hide usage":             procCompressed,
 		"a long response passes whole":                procLongResponse,

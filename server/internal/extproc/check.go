@@ -3,7 +3,6 @@ package extproc
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
@@ -11,7 +10,6 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/quotaweir/quotaweir/internal/telemetry"
-	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
 	"github.com/quotaweir/quotaweir/server/internal/hold"
@@ -34,18 +32,13 @@ func (x *exchange) check(ctx context.Context, place *hold.Place) (*llm.Request, 
 }
 
 func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, error) {
-	attrs, err := x.domain.FromHTTP(x.request)
+	body, request, err := x.read(ctx)
 	if err != nil {
 		return nil, err
 	}
-	request := &ratelimit.Request{Domain: x.domain.Name, Attributes: attrs}
-	call, err := x.readCall(ctx, request)
-	if err != nil {
-		return nil, &policy.Invalid{Message: err.Error()}
-	}
 	if !x.domain.DelayByProxy {
 		request.Holder, request.Deadline = place, hold.Deadline(ctx)
-		if call != nil && call.LacksUsage() && request.Reserve {
+		if body != nil && body.LacksUsage() && request.Reserve {
 			request.Holder = placeWithBody{place, &x.message}
 		}
 	}
@@ -53,49 +46,8 @@ func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, er
 	if x.decision, err = x.server.gate.Engine.Check(context.WithoutCancel(ctx), request); err != nil {
 		return nil, err
 	}
-	x.tab = openTab(request, x.decision)
-	return call, nil
-}
-
-// readCall reads the body, and gives request its estimate if a limit counts tokens.
-func (x *exchange) readCall(ctx context.Context, request *ratelimit.Request) (*llm.Request, error) {
-	r := x.request
-	if r.Body == nil {
-		return nil, nil
-	}
-	call, err := llm.ParseRequest(llm.RequestHead{
-		Target: r.Target, ContentType: r.Header("content-type"), ContentEncoding: r.Header("content-encoding"),
-	}, r.Body)
-	counted := x.server.gate.Engine.CountsTokens(ctx, request.Domain, request.Attributes)
-	switch {
-	case err != nil && counted && x.enforcesTokens(ctx, request):
-		return nil, err
-	case err != nil:
-		return nil, nil
-	case !counted && (call.Model() == "" || !x.limitsTokens()):
-		return call, nil
-	}
-	// Even if no limit counts its tokens now, one may by its usage or after a fallback.
-	estimate, guessed := call.Estimate()
-	request.Usage, request.Reserve = meters(estimate), true
-	if guessed {
-		request.Least = meters(llm.Usage{Input: estimate.Input})
-	}
-	return call, nil
-}
-
-func (x *exchange) limitsTokens() bool {
-	return slices.ContainsFunc(x.domain.Limits, func(l *policy.Limit) bool { return x.domain.CountsTokens(l.Meter) })
-}
-
-// enforcesTokens is false if the limits on the request's tokens are all in shadow, and so may not refuse it.
-func (x *exchange) enforcesTokens(ctx context.Context, request *ratelimit.Request) bool {
-	limits, err := x.server.gate.Engine.Status(ctx, request.Domain, request.Attributes)
-	return err != nil || countsTokens(x.domain, slices.DeleteFunc(limits, func(s ratelimit.Status) bool { return s.Limit.Shadow }))
-}
-
-func countsTokens(domain *policy.Domain, limits ratelimit.Statuses) bool {
-	return slices.ContainsFunc(limits, func(s ratelimit.Status) bool { return domain.CountsTokens(s.Limit.Meter) })
+	x.tab = x.openTab(request)
+	return body, nil
 }
 
 // placeWithBody holds a call whose body will be rewritten, and so needs room through the delay.

@@ -22,12 +22,21 @@ type exchange struct {
 	stream extprocv3.ExternalProcessor_ProcessServer
 	// done says that Envoy can do the rest by itself.
 	done bool
+	// left says that the call ends by our choice, and any response goes on unseen.
+	left bool
 	// message is the one being handled. A request's body points into it.
 	message intake.Body
 
 	domain  *policy.Domain
 	headers *corev3.HeaderMap
 	request *policy.HTTPRequest
+	// call is nil if no domain claims the request.
+	call *llm.Call
+	// toLLM says that the request is a call to an LLM, and estimate what it may cost, if that was reserved.
+	toLLM    bool
+	estimate *llm.Estimate
+	// watched says that the call is free, and its answer is read all the same.
+	watched bool
 
 	decision *ratelimit.Decision // nil until the request is decided
 	// tab is what must be settled when the exchange ends; nil if there is nothing, or no longer.
@@ -40,6 +49,8 @@ type exchange struct {
 
 	status int           // the response's, once it has begun
 	body   *llm.Response // nil unless the response is read for usage
+	// timedOut says that the response is Envoy's own, for an upstream that had the request and was too slow.
+	timedOut bool
 }
 
 func (x *exchange) handle(ctx context.Context, a arrival) error {

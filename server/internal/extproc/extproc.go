@@ -8,12 +8,14 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/quotaweir/quotaweir/internal/telemetry"
 	"github.com/quotaweir/quotaweir/server/internal/gate"
 )
 
@@ -26,11 +28,15 @@ type Server struct {
 	release  sync.Once
 	// work counts open calls, and the settlements that outlive them.
 	work counter
+	// unread counts the answers that ended without usage that could be read.
+	unread atomic.Int64
 }
 
 // Register adds the service to a gRPC server, which must use wire.Codec.
 func Register(reg grpc.ServiceRegistrar, g *gate.Gate) *Server {
 	s := &Server{gate: g, released: make(chan struct{})}
+	g.Telemetry.Observe("llm_unread_answers", "Answers of LLMs that kept their estimates, for want of usage that could be read.",
+		telemetry.Counter, func() float64 { return float64(s.unread.Load()) })
 	extprocv3.RegisterExternalProcessorServer(reg, s)
 	return s
 }
@@ -71,7 +77,9 @@ func (s *Server) Process(stream extprocv3.ExternalProcessor_ProcessServer) error
 			// To end well would let the request pass undecided.
 			return status.Error(codes.Unavailable, "shutting down")
 		}
-		x.done = x.done || leaving && !x.needed()
+		if leaving && !x.done && !x.needed() {
+			x.done, x.left = true, true
+		}
 	}
 	return nil
 }

@@ -99,7 +99,7 @@ func (x *exchange) patience() time.Duration {
 // refuse ends an exchange whose next message was not taken in. An error of the
 // call would let the request pass unmetered wherever Envoy fails open.
 func (x *exchange) refuse(ctx context.Context, cause error) error {
-	x.done = true
+	x.done, x.left = true, true
 	if x.decision != nil { // its estimate stays
 		return nil
 	}

@@ -1,6 +1,11 @@
 package extproc
 
 import (
+	"bytes"
+	"encoding/json"
+	"net/http"
+	"time"
+
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	filterv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/filters/http/ext_proc/v3"
 	extprocv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
@@ -9,6 +14,7 @@ import (
 
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/envoyhttp"
+	"github.com/quotaweir/quotaweir/server/internal/llm"
 	"github.com/quotaweir/quotaweir/server/internal/reply"
 )
 
@@ -71,17 +77,37 @@ func (x *exchange) denial(d *ratelimit.Decision) *extprocv3.ProcessingResponse {
 		edit   edits
 	)
 	client.Response(d)
-	body := client.AppendDenial(nil, d, reply.Status(d), reply.IsGRPC(envoyhttp.Header(x.headers, "content-type")))
+	status, toGRPC := reply.Status(d), reply.IsGRPC(envoyhttp.Header(x.headers, "content-type"))
+	body := client.AppendDenial(nil, d, status, toGRPC)
 	edit.setAll(&client)
+	if !toGRPC && x.isLLM() {
+		status, body = x.wordForSDK(d, &edit)
+	}
 	return &extprocv3.ProcessingResponse{
 		Response: &extprocv3.ProcessingResponse_ImmediateResponse{ImmediateResponse: &extprocv3.ImmediateResponse{
-			Status:  &typev3.HttpStatus{Code: typev3.StatusCode(reply.Status(d))},
+			Status:  &typev3.HttpStatus{Code: typev3.StatusCode(status)},
 			Headers: &edit.headers,
 			Body:    body,
 			Details: "quotaweir_" + string(d.Reason),
 		}},
 		DynamicMetadata: metadata(d),
 	}
+}
+
+// longestRetry is the longest that an SDK should sleep before it tries again.
+const longestRetry = time.Minute
+
+// wordForSDK returns a denial's status and body, with what the provider's own client reads beside the problem's members.
+func (x *exchange) wordForSDK(d *ratelimit.Decision, edit *edits) (status int, body []byte) {
+	denial := llm.Denial{Status: reply.Status(d), Reason: string(d.Reason), Message: reply.Detail(d)}
+	denial.Lasting = denial.Status == http.StatusTooManyRequests && (d.RetryAfter == 0 || d.RetryAfter > longestRetry)
+	x.call.Word(&denial)
+	for _, h := range denial.Headers {
+		edit.set(h[0], h[1])
+	}
+	members, _ := json.Marshal(denial.Members) // strings and numbers always encode
+	body = bytes.TrimSuffix(reply.AppendProblem(nil, d, denial.Status), []byte("}\n"))
+	return denial.Status, append(append(append(body, ','), members[1:]...), '\n')
 }
 
 func metadata(d *ratelimit.Decision) *structpb.Struct {

@@ -35,7 +35,11 @@ func (x *exchange) requestHeaders(ctx context.Context, m *extprocv3.ProcessingRe
 		x.done = true
 		return x.stream.Send(requestHeadersReply(&edit, &filterv3.ProcessingMode{ResponseHeaderMode: filterv3.ProcessingMode_SKIP}))
 	}
-	if !m.GetRequestHeaders().GetEndOfStream() && !x.isTunnel() && x.mayNeedBody(ctx) {
+	r := x.request
+	x.call = llm.Route(llm.Head{
+		Method: r.Method, Target: r.Target, Header: r.Header, Empty: m.GetRequestHeaders().GetEndOfStream(), Tunnel: x.isTunnel(),
+	})
+	if !x.call.Empty && !x.call.Tunnel && x.mayNeedBody(ctx) {
 		return x.stream.Send(requestHeadersReply(&edit, awaitBody))
 	}
 	if err := x.decide(ctx, &edit); err != nil || x.done {
@@ -58,14 +62,6 @@ func (x *exchange) readConnection(attributes map[string]*structpb.Struct) {
 func (x *exchange) isTunnel() bool {
 	r := x.request
 	return r.Method == http.MethodConnect || r.Method == http.MethodGet && r.Header("upgrade") != ""
-}
-
-func (x *exchange) mayNeedBody(ctx context.Context) bool {
-	attrs, err := x.domain.FromHTTP(x.request)
-	if err != nil {
-		return false // refused whatever the body holds
-	}
-	return x.domain.MayNeedBody(attrs) || x.server.gate.Engine.CountsTokens(ctx, x.domain.Name, attrs)
 }
 
 // removeClientCopies takes off the headers that only we may set.
@@ -155,20 +151,32 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 	return nil
 }
 
-func (x *exchange) rewrite(call *llm.Request, edit *edits) {
-	changes := llm.Changes{AskUsage: x.tab.countsTokens()}
+func (x *exchange) rewrite(body *llm.Request, edit *edits) {
+	counted := x.tab.countsTokens()
+	changes := llm.Changes{AskUsage: counted && !x.domain.LLM.NoStreamOptions}
 	// A call that is priced as the fallback must name it, even if it named no model before.
-	if call.Model() != "" || x.tab.countsTokens() {
+	if body.Model() != "" || counted {
 		changes.Model = x.decision.FallbackModel
 	}
-	if x.tab.countsTokens() {
+	if counted && !x.call.Signs("accept-encoding") {
 		edit.set("accept-encoding", "identity")
-		x.hideUsage = call.LacksUsage()
 	}
-	if body := call.Rewrite(changes); body != nil {
-		edit.replaceBody(body)
+	done := body.Rewrite(changes)
+	x.hideUsage = done.AskedUsage
+	if done.KeptModel {
+		if x.decision.FallbackModel = ""; counted {
+			x.tab.sent = body.Model()
+		}
+	} else if counted && changes.Model != "" {
+		x.tab.estimate.Model = changes.Model
+	}
+	if done.Target != "" {
+		edit.set(":path", done.Target)
+	}
+	if done.Body != nil {
+		edit.replaceBody(done.Body)
 		if x.request.Header("content-length") != "" {
-			edit.set("content-length", strconv.Itoa(len(body)))
+			edit.set("content-length", strconv.Itoa(len(done.Body)))
 		}
 	}
 }

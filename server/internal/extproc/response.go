@@ -41,6 +41,8 @@ func (x *exchange) restOfExchange() *filterv3.ProcessingMode {
 func (x *exchange) responseHeaders(ctx context.Context, m *extprocv3.HttpHeaders) error {
 	header := func(name string) string { return envoyhttp.Header(m.GetHeaders(), name) }
 	x.status, _ = strconv.Atoi(header(":status")) // Envoy has checked it
+	late := x.status == http.StatusGatewayTimeout || x.status == http.StatusRequestTimeout
+	x.timedOut = late && header("x-envoy-upstream-service-time") == "" // the router adds that to every answer of an upstream
 	var edit edits
 	if x.decision != nil {
 		var client reply.Headers
@@ -53,7 +55,7 @@ func (x *exchange) responseHeaders(ctx context.Context, m *extprocv3.HttpHeaders
 	}
 	if m.GetEndOfStream() {
 		x.settle(ctx)
-	} else if x.tab.countsTokens() {
+	} else if x.tab.countsTokens() || (x.tab != nil && x.watched) {
 		x.readBody(ctx, header, &edit)
 	}
 	return x.stream.Send(&extprocv3.ProcessingResponse{
@@ -72,6 +74,7 @@ func (x *exchange) readBody(ctx context.Context, header func(string) string, edi
 	x.body, _ = llm.NewResponse(llm.ResponseHead{
 		ContentType:     header("content-type"),
 		ContentEncoding: header("content-encoding"),
+		Header:          header,
 		HideUsage:       x.hideUsage && !x.upstreamFailed(),
 		Abandoned:       ctx.Done(),
 	})

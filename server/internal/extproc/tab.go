@@ -5,9 +5,10 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"time"
 
-	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/pricing"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server/internal/llm"
@@ -25,56 +26,91 @@ type tab struct {
 	domain      string
 	reservation string
 	// estimate is nil unless a limit counts the request's tokens.
-	estimate ratelimit.Usage
+	estimate *llm.Estimate
 	// unsure says that the check was degraded and may have reserved nothing.
 	// The usage is then reported by attributes.
 	unsure     bool
 	attributes policy.Attributes
+	// sent is the model that the upstream was asked for, if a fallback could not change it.
+	sent string
 }
 
 // openTab returns nil if the decision leaves nothing to settle.
-func openTab(r *ratelimit.Request, d *ratelimit.Decision) *tab {
+func (x *exchange) openTab(r *ratelimit.Request) *tab {
+	d := x.decision
 	t := &tab{domain: r.Domain, reservation: cmp.Or(d.Reservation, d.Unconfirmed)}
 	t.unsure = d.Degraded && d.Reservation == "" && d.Verdict != ratelimit.Deny
-	if t.unsure {
+	watched := x.watched && d.Verdict != ratelimit.Deny
+	if t.unsure || watched {
 		if t.attributes = r.Attributes; d.FallbackModel != "" {
-			t.attributes = t.attributes.With("model", d.FallbackModel)
+			t.attributes = t.attributes.With(pricing.AttrModel, d.FallbackModel)
 		}
 	}
-	if t.reservation == "" && (!t.unsure || r.Usage == nil) {
+	if t.reservation == "" && !watched && (!t.unsure || r.Usage == nil) {
 		return nil
 	}
 	// A degraded decision may list no limits.
 	if d.Degraded || countsTokens(d.Domain, d.Limits) {
-		t.estimate = r.Usage
+		t.estimate = x.estimate
 	}
 	return t
 }
 
 func (t *tab) countsTokens() bool { return t != nil && t.estimate != nil }
 
-func meters(u llm.Usage) ratelimit.Usage {
-	return ratelimit.Usage{
-		"input_tokens":        amount.Amount(u.Input) * amount.One,
-		"cached_input_tokens": amount.Amount(u.Cached) * amount.One,
-		"output_tokens":       amount.Amount(u.Output) * amount.One,
-	}
+// outcome is what an exchange has cost, as far as is known now.
+type outcome struct {
+	llm.Usage // with no Counts if no tokens are counted
+	// leaves is the id of work that goes on in the background, and fetches of such work that is done.
+	leaves, fetches string
+	// unreserved says that the usage is that of a call which passed as free.
+	unreserved bool
 }
 
-// spent returns what the exchange has cost, as far as is known now.
-func (x *exchange) spent() ratelimit.Usage {
-	if !x.tab.countsTokens() {
-		return nil
+func (x *exchange) outcome() outcome {
+	switch estimate := x.tab.estimate; {
+	case estimate == nil:
+		return x.outcomeOfFreeCall()
+	case !x.forwarded:
+		return outcome{Usage: llm.Nothing()}
+	case x.upstreamFailed() && !x.timedOut && !x.hasUsage():
+		return outcome{Usage: llm.Nothing()}
+	case x.timedOut, x.left && !x.hasUsage():
+		used, _ := estimate.Charge(nil)
+		return outcome{Usage: used}
 	}
-	if x.body != nil {
-		if used, ok := x.body.Usage(); ok {
-			return meters(used)
-		}
+	used, basis := x.tab.estimate.Charge(x.body)
+	unreadable := x.status != 0 && (x.body == nil || x.body.Err() != nil) && basis != llm.Stated
+	if (basis == llm.Unread || unreadable) && !x.tab.estimate.Exact() {
+		x.server.unread.Add(1)
 	}
-	if !x.forwarded || x.upstreamFailed() || x.body != nil && x.body.Failed() {
-		return meters(llm.Usage{})
+	if basis == llm.Later {
+		return outcome{Usage: used, leaves: x.body.ID()}
 	}
-	return x.tab.estimate
+	return outcome{Usage: used}
+}
+
+func (x *exchange) hasUsage() bool {
+	if x.body == nil {
+		return false
+	}
+	_, final := x.body.Usage()
+	return final
+}
+
+// outcomeOfFreeCall finds usage in an answer that should have none. It is an earlier call's if the path names the answer.
+func (x *exchange) outcomeOfFreeCall() outcome {
+	if !x.watched || x.body == nil {
+		return outcome{}
+	}
+	used, final := x.body.Usage()
+	switch id := x.body.ID(); {
+	case x.call.Fetches(id) && final:
+		return outcome{Usage: used, fetches: id}
+	case !x.call.Fetches(id) && used.Counts[pricing.Input]+used.Counts[pricing.Output] > 0:
+		return outcome{Usage: used, unreserved: true}
+	}
+	return outcome{}
 }
 
 // settle closes the tab, if it is open. The work goes on after the call has ended.
@@ -82,13 +118,13 @@ func (x *exchange) settle(ctx context.Context) {
 	if x.tab == nil {
 		return
 	}
-	s, t, usage, done := x.server, x.tab, x.spent(), make(chan struct{})
+	s, t, spent, done := x.server, x.tab, x.outcome(), make(chan struct{})
 	x.tab = nil
 	s.work.add(1)
 	go func() {
 		defer s.work.add(-1)
 		defer close(done)
-		s.settle(ctx, t, usage)
+		s.settle(ctx, t, &spent)
 	}()
 	select {
 	case <-done:
@@ -97,16 +133,38 @@ func (x *exchange) settle(ctx context.Context) {
 	}
 }
 
-func (s *Server) settle(ctx context.Context, t *tab, usage ratelimit.Usage) {
+func (s *Server) settle(ctx context.Context, t *tab, o *outcome) {
+	told := ratelimit.Report{Domain: t.domain, Usage: o.Counts, Steps: o.Steps, Attributes: present(
+		policy.Attribute{Name: pricing.AttrServed, Value: o.Model}, policy.Attribute{Name: pricing.AttrSent, Value: t.sent},
+		policy.Attribute{Name: pricing.AttrTier, Value: o.Tier}, policy.Attribute{Name: pricing.AttrSpeed, Value: o.Speed},
+	)}
+	unreserved := o.unreserved || (t.unsure && t.estimate != nil)
 	if t.reservation != "" {
-		err := s.report(ctx, &ratelimit.Report{Domain: t.domain, Reservation: t.reservation, Usage: usage})
-		if !errors.Is(err, ratelimit.ErrUnknownReservation) {
-			return
+		r := ratelimit.Report{Domain: t.domain}
+		if t.estimate != nil {
+			r = told
+		}
+		r.Reservation, r.Job = t.reservation, o.leaves
+		if err := s.report(ctx, &r); !errors.Is(err, ratelimit.ErrUnknownReservation) {
+			unreserved = o.unreserved
 		}
 	}
-	if t.unsure && usage != nil {
-		_ = s.report(ctx, &ratelimit.Report{Domain: t.domain, Attributes: t.attributes, Usage: usage, IdempotencyKey: rand.Text()})
+	switch {
+	case o.fetches != "":
+		told.Job = o.fetches
+		_ = s.report(ctx, &told)
+	case unreserved:
+		told.Attributes = slices.Concat(told.Attributes, t.attributes)
+		if told.IdempotencyKey = rand.Text(); told.Attributes.Get(pricing.AttrModel) == "" {
+			told.Attributes = told.Attributes.With(pricing.AttrModel, o.Model)
+		}
+		_ = s.report(ctx, &told)
 	}
+}
+
+// present leaves out the attributes that have no value.
+func present(attrs ...policy.Attribute) policy.Attributes {
+	return slices.DeleteFunc(attrs, func(a policy.Attribute) bool { return a.Value == "" })
 }
 
 // report sends a report that is safe to repeat until the store answers. The gate logs each failure.

@@ -40,7 +40,7 @@ func (l longBody) read(t testing.TB, size int) (peak int64) {
 		}
 	}
 	r.Feed(nil, tail, true)
-	if got, ok := r.Usage(); !ok || got != counted {
+	if got, ok := r.Usage(); !ok || three(got) != counted {
 		t.Fatalf("%s: usage %+v, %v", l.name, got, ok)
 	}
 	return peak

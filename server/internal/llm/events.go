@@ -58,9 +58,18 @@ func (e *events) write(p []byte) {
 }
 
 func lineEnd(p []byte) int {
-	for i, c := range p {
-		if c <= '\r' && (c == '\n' || c == '\r') {
-			return i
+	// Stretches keep a body whose lines end only in CR from being searched to its end for each.
+	const stretch = 512
+	for start := 0; start < len(p); start += stretch {
+		part := p[start:min(start+stretch, len(p))]
+		feed := bytes.IndexByte(part, '\n')
+		if feed >= 0 {
+			part = part[:feed]
+		}
+		if i := bytes.IndexByte(part, '\r'); i >= 0 {
+			return start + i
+		} else if feed >= 0 {
+			return start + feed
 		}
 	}
 	return len(p)
@@ -94,11 +103,12 @@ func (e *events) endLine(end []byte) {
 func (e *events) endEvent() destination {
 	went := toClient
 	if d := &e.data; d.closed {
-		e.tally.event(d)
-		if d.hasUsage && !d.wrapped && !d.failed && !e.passing {
+		e.tally.event(&d.found)
+		if len(d.usage) > 0 && !d.wrapped && !d.failed && !e.passing {
 			e.held, went = e.held[:0], toNowhere
 		}
 	} else if string(bytes.TrimSpace(e.start)) == doneData {
+		e.tally.concluded = true
 		e.tally.finish()
 	}
 	e.release()

@@ -17,25 +17,40 @@ type object struct {
 
 // readObject finds the named members. Parsers disagree on which of two equal
 // names wins and on whether letter case matters, so it refuses both.
-func readObject(text string, names ...string) (object, error) {
+// With protoJSON, a name such as maxTokens may also be written max_tokens.
+func readObject(text string, protoJSON bool, names ...string) (object, error) {
 	o := object{text: text, members: map[string]gjson.Result{}, empty: true}
 	var err error
 	gjson.Parse(text).ForEach(func(key, value gjson.Result) bool {
 		o.empty = false
-		i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, key.Str) })
+		written := key.Str
+		if protoJSON {
+			written = camelCase(written)
+		}
+		i := slices.IndexFunc(names, func(name string) bool { return strings.EqualFold(name, written) })
 		if i < 0 {
 			return true
 		}
 		name := names[i]
 		if _, seen := o.members[name]; seen {
 			err = fmt.Errorf("the request body names %q twice", name)
-		} else if key.Str != name {
-			err = fmt.Errorf("the request body spells %q as %q", name, key.Str)
+		} else if written != name {
+			err = fmt.Errorf("the request body spells %q as %.64q", name, key.Str)
 		}
 		o.members[name] = value
 		return err == nil
 	})
 	return o, err
+}
+
+func camelCase(name string) string {
+	words := strings.Split(name, "_")
+	for i, word := range words[1:] {
+		if word != "" {
+			words[i+1] = strings.ToUpper(word[:1]) + word[1:]
+		}
+	}
+	return strings.Join(words, "")
 }
 
 // get returns a member; one that is absent has the type Null.

@@ -4,44 +4,64 @@ import (
 	"bytes"
 	"encoding/json"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/quotaweir/quotaweir/internal/pricing"
 )
 
-var chat = RequestHead{Target: "/v1/chat/completions", ContentType: "application/json"}
+// post returns the head of a request with a body. headers are names and values in turn.
+func post(target string, headers ...string) Head {
+	return Head{Method: "POST", Target: target, Header: func(name string) string {
+		if i := slices.Index(headers, name); i >= 0 {
+			return headers[i+1]
+		}
+		return ""
+	}}
+}
 
-func mustParse(t *testing.T, head RequestHead, body string) *Request {
+var chat = post("/v1/chat/completions")
+
+func mustParse(t *testing.T, head Head, body string) *Request {
 	t.Helper()
-	r, err := ParseRequest(head, []byte(body))
+	r, err := Route(head).Parse([]byte(body))
 	if err != nil {
-		t.Fatalf("%s: %v", body, err)
+		t.Fatalf("%s: %.200s: %v", head.Target, body, err)
 	}
 	return r
+}
+
+// tokensOf is the three counts that every usage has.
+type tokensOf struct{ Input, Cached, Output int64 }
+
+func three(u Usage) tokensOf {
+	return tokensOf{u.Counts[pricing.Input].Whole(), u.Counts[pricing.Cached].Whole(), u.Counts[pricing.Output].Whole()}
 }
 
 func TestEstimate(t *testing.T) {
 	for _, c := range []struct {
 		body    string
-		want    Usage
+		want    tokensOf
 		guessed bool
 	}{
-		{`{}`, Usage{Input: 1, Output: 1024}, true},
-		{`{"max_tokens":50}`, Usage{Input: 5, Output: 50}, false},
-		{`{"max_output_tokens":5e1}`, Usage{Input: 7, Output: 50}, false},
-		{`{"max_tokens":1,"max_completion_tokens":900}`, Usage{Input: 11, Output: 900}, false},
-		{`{"max_tokens":10,"n":3}`, Usage{Input: 6, Output: 30}, false},
-		{`{"max_tokens":10,"n":2,"best_of":5}`, Usage{Input: 9, Output: 50}, false},
-		{`{"n":2}`, Usage{Input: 2, Output: 2048}, true},
-		{`{"max_tokens":10,"n":-3}`, Usage{Input: 6, Output: 10}, false},
-		{`{"max_tokens":null}`, Usage{Input: 5, Output: 1024}, true},
-		{`{"max_tokens":0}`, Usage{Input: 4, Output: 1024}, true},
-		{`{"max_tokens":-1}`, Usage{Input: 5, Output: 1024}, true},
-		{`{"max_tokens":1e999,"n":1e999}`, Usage{Input: 8, Output: maxTokens}, false},
-		{`{"max_t\u006fkens":9000}`, Usage{Input: 6, Output: 9000}, false},
-		{`{"a":{"max_tokens":1}}`, Usage{Input: 6, Output: 1024}, true},
+		{`{}`, tokensOf{Input: 1, Output: 1024}, true},
+		{`{"max_tokens":50}`, tokensOf{Input: 5, Output: 50}, false},
+		{`{"max_output_tokens":5e1}`, tokensOf{Input: 7, Output: 50}, false},
+		{`{"max_tokens":1,"max_completion_tokens":900}`, tokensOf{Input: 11, Output: 900}, false},
+		{`{"max_tokens":10,"n":3}`, tokensOf{Input: 6, Output: 30}, false},
+		{`{"max_tokens":10,"n":2,"best_of":5}`, tokensOf{Input: 9, Output: 50}, false},
+		{`{"n":2}`, tokensOf{Input: 2, Output: 2048}, true},
+		{`{"max_tokens":10,"n":-3}`, tokensOf{Input: 6, Output: 10}, false},
+		{`{"max_tokens":null}`, tokensOf{Input: 5, Output: 1024}, true},
+		{`{"max_tokens":0}`, tokensOf{Input: 4, Output: 1024}, true},
+		{`{"max_tokens":-1}`, tokensOf{Input: 5, Output: 1024}, true},
+		{`{"max_tokens":1e999,"n":1e999}`, tokensOf{Input: 8, Output: maxTokens}, false},
+		{`{"max_t\u006fkens":9000}`, tokensOf{Input: 6, Output: 9000}, false},
+		{`{"a":{"max_tokens":1}}`, tokensOf{Input: 6, Output: 1024}, true},
 	} {
-		if got, guessed := mustParse(t, chat, c.body).Estimate(); got != c.want || guessed != c.guessed {
-			t.Errorf("%s: %+v, guessed %v; want %+v, %v", c.body, got, guessed, c.want, c.guessed)
+		if e := mustParse(t, chat, c.body).Estimate(); three(e.Usage) != c.want || e.Guessed != c.guessed {
+			t.Errorf("%s: %+v, guessed %v; want %+v, %v", c.body, e.Counts, e.Guessed, c.want, c.guessed)
 		}
 	}
 }
@@ -75,9 +95,9 @@ var refused = map[string]string{
 }
 
 func TestBodiesThatParsersReadDifferentlyAreRefused(t *testing.T) {
-	check := func(head RequestHead, body, want string) {
+	check := func(head Head, body, want string) {
 		t.Helper()
-		if _, err := ParseRequest(head, []byte(body)); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Route(head).Parse([]byte(body)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.80s: error %v, want one with %s", body, err, want)
 		}
 	}
@@ -85,10 +105,10 @@ func TestBodiesThatParsersReadDifferentlyAreRefused(t *testing.T) {
 		check(chat, body, want)
 	}
 	check(chat, `{"a":`+strings.Repeat("[", 1<<20), "not valid JSON")
-	check(RequestHead{ContentEncoding: "gzip"}, `{}`, "compressed")
-	check(RequestHead{ContentEncoding: "identity, BR"}, `{}`, "compressed")
-	check(RequestHead{ContentType: "Multipart/form-data; boundary=x"}, `{}`, "multipart")
-	mustParse(t, RequestHead{ContentEncoding: "identity"}, `{}`)
+	check(post("/", "content-encoding", "gzip"), `{}`, "compressed")
+	check(post("/", "content-encoding", "identity, BR"), `{}`, "compressed")
+	check(post("/", "content-type", "Multipart/form-data; boundary=x"), `{}`, "multipart")
+	mustParse(t, post("/", "content-encoding", "identity"), `{}`)
 }
 
 var rewrites = []struct{ body, want string }{
@@ -110,7 +130,7 @@ var rewrites = []struct{ body, want string }{
 
 func TestRewriteLeavesEveryOtherByte(t *testing.T) {
 	for _, c := range rewrites {
-		if got := mustParse(t, chat, c.body).Rewrite(Changes{Model: "small", AskUsage: true}); string(got) != c.want {
+		if got := mustParse(t, chat, c.body).Rewrite(Changes{Model: "small", AskUsage: true}).Body; string(got) != c.want {
 			t.Errorf("%s\n got %s\nwant %s", c.body, got, c.want)
 		}
 	}
@@ -128,7 +148,7 @@ func TestOnlyChatStreamsAreAskedForUsage(t *testing.T) {
 		"/v1/messages":                                         false,
 		"/v1/responses?a=/completions":                         false,
 	} {
-		if got := mustParse(t, RequestHead{Target: target}, `{"stream":true}`).LacksUsage(); got != want {
+		if got := mustParse(t, post(target), `{"stream":true}`).LacksUsage(); got != want {
 			t.Errorf("%s: %v, want %v", target, got, want)
 		}
 	}
@@ -144,7 +164,7 @@ func FuzzRequest(f *testing.F) {
 	}
 	const model = "a \"new\"\\ <model>\n"
 	f.Fuzz(func(t *testing.T, body []byte) {
-		r, err := ParseRequest(chat, body)
+		r, err := Route(chat).Parse(body)
 		if err != nil {
 			return
 		}
@@ -155,7 +175,7 @@ func FuzzRequest(f *testing.F) {
 				Usage bool `json:"include_usage"`
 			} `json:"stream_options"`
 		}
-		rewritten := r.Rewrite(Changes{Model: model, AskUsage: true})
+		rewritten := r.Rewrite(Changes{Model: model, AskUsage: true}).Body
 		if rewritten == nil {
 			rewritten = body
 		}

@@ -3,6 +3,7 @@ package llm
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -14,29 +15,31 @@ var errTooDense = errors.New("one piece decompresses to more than 32 MiB")
 // ResponseHead is what matters here of a response's headers.
 type ResponseHead struct {
 	ContentType, ContentEncoding string
+	// Header, if set, returns any other header by its name in lower case.
+	Header func(string) string
 	// HideUsage says that the client did not ask for the stream's usage event.
 	HideUsage bool
 	// Abandoned, once closed, stops the decompressor in the middle of a piece.
 	Abandoned <-chan struct{}
 }
 
-type format uint8
-
-const (
-	undecided format = iota
-	jsonFormat
-	eventFormat
-)
+// framing cuts a body into JSON objects, and gives them to a tally.
+type framing interface{ write([]byte) }
 
 // Response reads usage from a body that arrives in pieces, in memory that does
 // not grow with the body. Call [Response.Close] when done with it.
 type Response struct {
-	format   format
-	document scanner
-	events   events
-	tally    tally
-	decoder  *decoder // nil unless the body is compressed
+	framing framing // nil until the first byte shows it
+	events  events  // is also the way to the client, whatever the framing
+	lines   bool    // the type says that the body is an object a line
+	tally   tally
+	decoder *decoder // nil unless the body is compressed
 }
+
+var (
+	wholeTypes = []string{"", "text/event-stream", "application/json", "application/octet-stream"}
+	lineTypes  = []string{"application/x-ndjson", "application/ndjson", "application/jsonl", "application/stream+json"}
+)
 
 // NewResponse returns a reader for a body with these headers, or an error if
 // no usage can be read from it. A body of any type but JSON or an event stream
@@ -44,14 +47,20 @@ type Response struct {
 func NewResponse(head ResponseHead) (*Response, error) {
 	media, _, _ := strings.Cut(strings.ToLower(head.ContentType), ";")
 	media = strings.TrimSpace(media)
-	if media != "" && media != "text/event-stream" && media != "application/json" && !strings.HasSuffix(media, "+json") {
+	r := &Response{lines: slices.Contains(lineTypes, media)}
+	switch {
+	case media == "application/vnd.amazon.eventstream":
+		r.framing = newFrames(&r.tally)
+	case !r.lines && !slices.Contains(wholeTypes, media) && !strings.HasSuffix(media, "+json"):
 		return nil, fmt.Errorf("content-type %.64q is neither JSON nor an event stream", media)
+	}
+	if head.Header != nil {
+		r.tally.spare = usageInHeaders(head.Header)
 	}
 	names := codings(head.ContentEncoding)
 	if !canDecode(names) {
 		return nil, fmt.Errorf("content-encoding %.64q is not supported", head.ContentEncoding)
 	}
-	r := &Response{}
 	r.events = events{tally: &r.tally, hide: head.HideUsage}
 	if len(names) > 0 {
 		r.decoder = newDecoder(names, plainWriter{r}, head.Abandoned)
@@ -96,28 +105,24 @@ func (w plainWriter) Write(p []byte) (int, error) {
 
 // readPlain goes by the body's first byte: servers label streams as JSON, and errors as streams.
 func (r *Response) readPlain(p []byte) {
-	for r.format == undecided && len(p) > 0 {
+	for r.framing == nil && len(p) > 0 {
 		switch c := p[0]; {
-		case c == '{':
-			r.format = jsonFormat
+		case c == '{', c == '[':
+			r.framing = &objects{tally: &r.tally, stream: r.lines}
 		case isSpace(c), c == 0xEF, c == 0xBB, c == 0xBF: // or a byte order mark
 			r.events.send(toClient, p[:1])
 			p = p[1:]
 		default:
-			r.format = eventFormat
+			r.framing = &r.events
 		}
 	}
-	if r.format != jsonFormat {
-		r.events.write(p)
+	if r.framing == nil {
 		return
 	}
-	r.events.send(toClient, p)
-	if !r.document.closed {
-		r.document.write(p)
-		if r.document.closed {
-			r.tally.document(&r.document)
-		}
+	if r.framing != &r.events {
+		r.events.send(toClient, p)
 	}
+	r.framing.write(p)
 }
 
 // Needed reports whether the client could not make sense of the rest of the body
@@ -130,6 +135,9 @@ func (r *Response) Over() bool { return r.tally.over }
 // Usage returns the response's final usage. It reports false if there is none,
 // or only the first counts of a stream that was cut off.
 func (r *Response) Usage() (Usage, bool) { return r.tally.usage() }
+
+// ID returns the provider's name for the answer, if it has given one.
+func (r *Response) ID() string { return r.tally.labels[isID] }
 
 // Failed reports whether the body holds an error and no part of an answer.
 func (r *Response) Failed() bool { return r.tally.failed && !r.tally.answered }

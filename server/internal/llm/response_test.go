@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"io"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -36,7 +37,7 @@ const (
 	failed       = `data: {"type":"response.failed","response":{"error":{"code":"server_error"},"usage":null}}` + "\n\n"
 )
 
-var counted = Usage{Input: 100, Cached: 30, Output: 20}
+var counted = tokensOf{Input: 100, Cached: 30, Output: 20}
 
 // bodies all come to the usage counted.
 var bodies = map[string]string{
@@ -118,7 +119,7 @@ func TestUsageIsReadHoweverTheBodyIsSplit(t *testing.T) {
 			coding := rapid.SampledFrom(append([]string{"", "", "", "", "gzip, br"}, allCodings...)).Draw(t, "coding")
 			r := open(t, ResponseHead{ContentEncoding: coding})
 			out := feed(r, compress(coding, []byte(strings.ReplaceAll(body, "\n", newline))), func() int { return rapid.IntRange(1, 200).Draw(t, "size") })
-			if got, ok := r.Usage(); !ok || got != counted || out != "" || r.Err() != nil {
+			if got, ok := r.Usage(); !ok || three(got) != counted || out != "" || r.Err() != nil {
 				t.Fatalf("usage %+v, %v; output %q; error %v", got, ok, out, r.Err())
 			}
 		}))
@@ -141,7 +142,7 @@ func TestOnlyTheUsageEventIsHidden(t *testing.T) {
 		if want := lines.Replace(before + after); got != want {
 			t.Fatalf("the client got\n%q, want\n%q", got, want)
 		}
-		if got, ok := r.Usage(); !ok || got != counted {
+		if got, ok := r.Usage(); !ok || three(got) != counted {
 			t.Fatalf("usage %+v, %v", got, ok)
 		}
 	})
@@ -197,7 +198,7 @@ func TestResponsesWithoutFinalUsage(t *testing.T) {
 		"only the model's own words":   {body: chatDelta + chatDone, ended: true},
 		"usage inside a message":       {body: `{"message":{"usage":` + chatUsage + `}}`, ended: true},
 		"usage in a comment":           {body: ":" + chatLast, ended: true},
-		"no input count":               {body: `{"usage":{"seconds":3}}`, ended: true},
+		"no input count":               {body: `{"usage":{"minutes":3}}`, ended: true},
 		"a negative count":             {body: `{"usage":{"prompt_tokens":5,"completion_tokens":-5}}`, ended: true},
 		"a count in words":             {body: `{"usage":{"prompt_tokens":5,"completion_tokens":"many"}}`, ended: true},
 		"usage past the bound":         {body: `{"usage":{"prompt_tokens":5,"a":"` + strings.Repeat("x", maxUsage) + `","completion_tokens":9}}`, ended: true},
@@ -220,21 +221,21 @@ func TestFinalUsageCountsEvenIfTheStreamIsThenCutOff(t *testing.T) {
 	for _, body := range []string{chatDelta + chatLast, messageStart + messageDelta} {
 		r := open(t, ResponseHead{})
 		r.Feed(nil, []byte(body), false)
-		if got, ok := r.Usage(); !ok || got != counted || r.Over() {
+		if got, ok := r.Usage(); !ok || three(got) != counted || r.Over() {
 			t.Errorf("%s: usage %+v, %v; over %v", body, got, ok, r.Over())
 		}
 	}
 }
 
 func TestCountsAreKeptInRange(t *testing.T) {
-	for body, want := range map[string]Usage{
+	for body, want := range map[string]tokensOf{
 		`{"usage":{"prompt_tokens":8,"total_tokens":8}}`:                            {Input: 8},
 		`{"usage":{"prompt_tokens":8,"prompt_tokens_details":{"cached_tokens":9}}}`: {Input: 8, Cached: 8},
 		`{"usage":{"input_tokens":1,"output_tokens":1e300}}`:                        {Input: 1, Output: maxTokens},
 	} {
 		r := open(t, ResponseHead{ContentType: "Application/JSON; charset=utf-8"})
 		r.Feed(nil, []byte(body), true)
-		if got, ok := r.Usage(); !ok || got != want {
+		if got, ok := r.Usage(); !ok || three(got) != want {
 			t.Errorf("%s: %+v, %v; want %+v", body, got, ok, want)
 		}
 	}
@@ -269,7 +270,7 @@ func FuzzResponse(f *testing.F) {
 		whole, split := open(t, ResponseHead{HideUsage: true}), open(t, ResponseHead{HideUsage: true})
 		wholeOut := feed(whole, body, func() int { return len(body) })
 		splitOut := feed(split, body, func() int { return int(size) + 1 })
-		if whole.tally != split.tally || wholeOut != splitOut {
+		if !reflect.DeepEqual(whole.tally, split.tally) || wholeOut != splitOut {
 			t.Fatalf("whole: %+v, %q\nsplit: %+v, %q", whole.tally, wholeOut, split.tally, splitOut)
 		}
 		if wholeOut != string(body) && !bytes.Contains(body, []byte("usage")) && !bytes.Contains(body, []byte(`\u00`)) {
@@ -282,8 +283,9 @@ func FuzzResponse(f *testing.F) {
 		if wholeOut != string(body) {
 			t.Fatalf("the client got %q", wholeOut)
 		}
-		if want := members["usage"]; len(want) > 0 && want[0] == '{' && len(want) < maxUsage && !bytes.Equal(whole.document.usage, want) {
-			t.Fatalf("found usage %s, want %s", whole.document.usage, want)
+		if want := members["usage"]; len(want) > 0 && want[0] == '{' && len(want) < maxUsage &&
+			!bytes.Equal(whole.tally.last, want) {
+			t.Fatalf("found usage %s, want %s", whole.tally.last, want)
 		}
 	})
 }
@@ -298,7 +300,7 @@ func FuzzCompressedResponse(f *testing.F) {
 		whole, split := open(t, head), open(t, head)
 		feed(whole, body, func() int { return len(body) })
 		feed(split, body, func() int { return 1 })
-		if whole.Err() == nil && split.Err() == nil && whole.tally != split.tally {
+		if whole.Err() == nil && split.Err() == nil && !reflect.DeepEqual(whole.tally, split.tally) {
 			t.Fatalf("whole: %+v\nsplit: %+v", whole.tally, split.tally)
 		}
 	})

@@ -7,64 +7,95 @@ import (
 )
 
 const (
-	// maxName is more than any name that the scanner looks for, even with every letter escaped.
-	maxName = 128
+	// maxName is more than any name or label that the scanner looks for. A model's may be an ARN.
+	maxName = 512
 	// maxUsage is far more than any real usage object. A longer one is not read.
 	maxUsage = 64 << 10
+	// maxFollowed is more objects and lists than lie around any member.
+	maxFollowed = 10
 )
 
-// member is a name that the scanner looks for.
-type member uint8
-
-const (
-	otherMember member = iota
-	usageMember
-	typeMember
-	errorMember
-	answersMember  // the list that holds what the model wrote
-	envelopeMember // the object in which a stream's event wraps its usage
-)
+// found is what one JSON object holds of the members that have a role.
+type found struct {
+	labels       [numLabels][]byte
+	usage, spare []byte // empty if there is none
+	counts       []byte // the members that are counts, as an object that lacks its end
+	wrapped      bool   // the usage is an event's
+	answers      bool
+	failed       bool
+	textBytes    int
+	// calls and startedCalls count each of billedCalls.
+	calls, startedCalls [len(billedCalls)]int64
+}
 
 // scanner picks a few members out of one JSON object that arrives in pieces.
 // JSON libraries keep at least a whole string, which here can be an image of
-// many megabytes; this keeps only the usage. It follows the structure and does
-// not validate, so text inside a string is never taken for a member.
+// many megabytes; this keeps only the usage and some labels. It follows the structure
+// and does not validate, so text inside a string is never taken for a member.
 type scanner struct {
-	depth             int
-	inString, escaped bool
-	text              []byte // the start of the latest string near the top
-	outer, inner      member // whose value is being read, at depth 1 and 2
-	usageDepth        int    // while usage is being copied, the depth at which it began
+	found
+	place
+	closed  bool // the object has ended
+	foreign bool // the text is no object
 
-	kind     []byte // the member "type"
-	usage    []byte
-	hasUsage bool
-	wrapped  bool // usage came from an envelope
-	answers  bool
-	failed   bool
-	closed   bool // the object has ended
-	foreign  bool // the text is no object
+	text   []byte    // the start of the string or number being read, if it is wanted
+	packed *unpacker // nil unless the framing has packed events
 }
 
-func (s *scanner) reset() { *s = scanner{text: s.text[:0], kind: s.kind[:0], usage: s.usage[:0]} }
+// place is where in the object a scanner is.
+type place struct {
+	// around has the first followed of the depth objects and lists that are open. Nothing in the others has a role.
+	around          [maxFollowed]container
+	depth, followed int
+	value           *member // what the value being read is, or nil
+	atName          bool
 
-func (s *scanner) write(p []byte) {
+	inString, escaped bool
+	copying           *[]byte // where the object being read is kept
+	copyDepth         int
+}
+
+type container struct {
+	member *member
+	list   bool
+}
+
+func (s *scanner) reset() {
+	emptied := found{usage: s.usage[:0], spare: s.spare[:0], counts: s.counts[:0]}
+	for i, label := range &s.labels {
+		emptied.labels[i] = label[:0]
+	}
+	s.found, s.place, s.closed, s.foreign, s.text = emptied, place{}, false, false, s.text[:0]
+}
+
+// write returns what is left of p after the object's end.
+func (s *scanner) write(p []byte) []byte {
 	for len(p) > 0 && !s.closed && !s.foreign {
-		n, copying := 1, s.usageDepth > 0
+		n, copying := 1, s.copying
 		if s.inString {
 			n = s.readString(p)
 		} else {
 			s.readByte(p[0])
 		}
-		if copying {
-			s.usage = appendUpTo(s.usage, p[:n], maxUsage)
+		if copying != nil {
+			if *copying = appendUpTo(*copying, p[:n], maxUsage); s.copying == nil && len(*copying) == maxUsage {
+				*copying = (*copying)[:0]
+			}
 		}
 		p = p[n:]
 	}
+	return p
 }
 
 func appendUpTo(dst, p []byte, limit int) []byte {
 	return append(dst, p[:min(len(p), limit-len(dst))]...)
+}
+
+func (s *scanner) role() role {
+	if s.value == nil {
+		return noRole
+	}
+	return s.value.role
 }
 
 // readString consumes p through its first quote, and returns how much that is.
@@ -77,24 +108,61 @@ func (s *scanner) readString(p []byte) int {
 	} else {
 		n, s.escaped = len(p), endsInEscape(p)
 	}
-	if s.depth <= 2 {
-		s.text = appendUpTo(s.text, p[:n], maxName)
+	content := p[:n]
+	if s.inString = !ended; ended {
+		content = p[:n-1]
 	}
-	if ended {
-		s.inString = false
-		if s.depth == 1 && s.outer == typeMember {
-			s.kind = append(s.kind[:0], s.unquoted()...)
+	switch r := s.role(); {
+	case r == isText:
+		s.textBytes += len(content)
+	case r == isPacked && s.packed != nil:
+		s.packed.write(content)
+	case s.atName || r != noRole:
+		if ended && len(s.text) == 0 {
+			s.take(r, content)
+		} else if s.text = appendUpTo(s.text, content, maxName); ended {
+			s.take(r, s.text)
+			s.text = s.text[:0]
 		}
 	}
 	return n
 }
 
-func endsInEscape(p []byte) bool {
+func endsInEscape[T string | []byte](p T) bool {
 	n := 0
 	for n < len(p) && p[len(p)-1-n] == '\\' {
 		n++
 	}
 	return n%2 == 1
+}
+
+// take takes in a whole string, as written.
+func (s *scanner) take(r role, text []byte) {
+	if len(text) >= maxName {
+		text = []byte("?") // is not empty, and names nothing
+	} else if bytes.IndexByte(text, '\\') >= 0 {
+		text = []byte(gjson.Parse(`"` + string(text) + `"`).Str)
+	}
+	switch {
+	case s.atName:
+		s.atName, s.value = false, s.around[s.followed-1].member.members[string(text)]
+	case r < numLabels:
+		s.labels[r] = append(s.labels[r][:0], text...)
+	case r == isError:
+		s.failed = s.failed || len(text) > 0
+	case r == isCall:
+		countCall(&s.calls, text)
+	case r == isStartedCall:
+		countCall(&s.startedCalls, text)
+	}
+}
+
+func countCall(calls *[len(billedCalls)]int64, itemType []byte) {
+	for i := range billedCalls {
+		if string(itemType) == billedCalls[i][0] {
+			calls[i]++
+		}
+	}
 }
 
 func (s *scanner) readByte(c byte) {
@@ -104,75 +172,82 @@ func (s *scanner) readByte(c byte) {
 	}
 	switch c {
 	case '"':
-		s.inString, s.text = true, append(s.text[:0], c)
-	case ':':
-		if s.depth == 1 || s.outer == envelopeMember {
-			s.enter(s.name())
+		s.inString, s.text = true, s.text[:0]
+	case '{', '[':
+		s.open(c == '[')
+	case '}', ']':
+		s.endValue()
+		s.depth--
+		s.followed, s.closed = min(s.followed, s.depth), s.depth == 0
+		if s.depth == s.copyDepth {
+			s.copying = nil
 		}
 	case ',':
-		s.enter(otherMember)
-	case '{':
-		s.openObject()
-		s.depth++
-	case '[':
-		s.depth++
-	case '}', ']':
-		s.depth--
-		s.closed = s.depth == 0
-		if s.usageDepth > 0 && s.depth == s.usageDepth {
-			s.usageDepth, s.hasUsage = 0, len(s.usage) < maxUsage
+		if s.endValue(); s.depth == s.followed {
+			if in := &s.around[s.followed-1]; in.list {
+				s.value = in.member
+			} else {
+				s.atName = true
+			}
+		}
+	case ':', ' ', '\n', '\r', '\t':
+	default:
+		if s.role() == isCount && len(s.text) < maxName {
+			s.text = append(s.text, c)
 		}
 	}
 }
 
 func isSpace(c byte) bool { return c == ' ' || c == '\n' || c == '\r' || c == '\t' }
 
-func (s *scanner) enter(m member) {
-	switch s.depth {
-	case 1:
-		s.outer, s.inner = m, otherMember
-	case 2:
-		s.inner = m
+func (s *scanner) endValue() {
+	if len(s.text) > 0 && s.role() == isCount && len(s.counts) < maxUsage {
+		s.counts = appendCount(s.counts, s.value.name, s.text)
 	}
+	s.value, s.atName, s.text = nil, false, s.text[:0]
 }
 
-func (s *scanner) openObject() {
+// appendCount adds a member to an object, and leaves the object without its end, which gjson does not need.
+func appendCount(object []byte, name string, number []byte) []byte {
+	if len(object) == 0 {
+		object = append(object, '{')
+	}
+	return append(append(append(append(append(object, '"'), name...), `":`...), number...), ',')
+}
+
+func (s *scanner) open(list bool) {
+	m := s.value
+	if s.depth == 0 {
+		m = rootMember
+	}
+	s.value, s.atName = nil, false
+	if m != nil && !list {
+		s.openObject(m.role)
+	}
+	if m != nil && (list || m.members != nil) && s.depth == s.followed && s.followed < maxFollowed {
+		s.around[s.followed] = container{m, list}
+		if s.followed, s.atName = s.followed+1, !list; list {
+			s.value = m
+		}
+	}
+	s.depth++
+}
+
+func (s *scanner) openObject(r role) {
 	switch {
-	case s.depth == 1 && s.outer == errorMember:
+	case r == isError:
 		s.failed = true
-	case s.depth == 2 && s.outer == answersMember:
+	case r == isAnswers:
 		s.answers = true
-	case s.depth == 1 && s.outer == usageMember,
-		s.depth == 2 && s.inner == usageMember && (!s.hasUsage || s.wrapped):
-		s.usageDepth, s.wrapped, s.hasUsage = s.depth, s.depth == 2, false
-		s.usage = append(s.usage[:0], '{')
+	case r == isSpareUsage:
+		s.copyTo(&s.spare)
+	case r == isUsage, r == isEventUsage && (len(s.usage) == 0 || s.wrapped):
+		s.wrapped = r == isEventUsage
+		s.copyTo(&s.usage)
 	}
 }
 
-func (s *scanner) name() member {
-	switch string(s.unquoted()) {
-	case "usage":
-		return usageMember
-	case "type":
-		return typeMember
-	case "error":
-		return errorMember
-	case "choices", "output", "content":
-		return answersMember
-	case "message", "response":
-		return envelopeMember
-	}
-	return otherMember
-}
-
-// unquoted returns the latest string, or nil if it was too long to keep.
-func (s *scanner) unquoted() []byte {
-	switch n := len(s.text); {
-	case n < 2 || n == maxName:
-		return nil
-	case bytes.IndexByte(s.text, '\\') >= 0:
-		return []byte(gjson.ParseBytes(s.text).Str)
-	default:
-		return s.text[1 : n-1]
-	}
+func (s *scanner) copyTo(dst *[]byte) {
+	*dst = append((*dst)[:0], '{')
+	s.copying, s.copyDepth = dst, s.depth
 }

@@ -1,120 +1,125 @@
 package llm
 
-import "github.com/tidwall/gjson"
+import (
+	"iter"
+	"maps"
+	"slices"
 
-// Usage counts a request's tokens. Cached is a part of Input.
-type Usage struct{ Input, Cached, Output int64 }
+	"github.com/tidwall/gjson"
 
-// The counts that a usage object may hold.
-const (
-	promptTokens = iota
-	completionTokens
-	promptCached
-	inputTokens
-	outputTokens
-	inputCached
-	cacheRead
-	cacheCreation
-	numCounts
+	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/pricing"
+	"github.com/quotaweir/quotaweir/policy"
 )
 
-var countPaths = [numCounts]string{
-	promptTokens:     "prompt_tokens",
-	completionTokens: "completion_tokens",
-	promptCached:     "prompt_tokens_details.cached_tokens",
-	inputTokens:      "input_tokens",
-	outputTokens:     "output_tokens",
-	inputCached:      "input_tokens_details.cached_tokens",
-	cacheRead:        "cache_read_input_tokens",
-	cacheCreation:    "cache_creation_input_tokens",
+// Usage is what a call used, and what served it.
+type Usage struct {
+	// Counts always has the input, the cached input and the output.
+	Counts pricing.Counts
+	// Steps are parts of Counts that are each priced by themselves.
+	Steps              []policy.Step
+	Model, Tier, Speed string
 }
 
-// tally gathers what the objects of one response say of its usage.
-type tally struct {
-	counts [numCounts]int64
-	has    [numCounts]bool
-	// garbled says that a count was negative or no number, so none is believed.
-	garbled bool
-
-	// final says that the counts are the last word; running, that they will be if the stream ends well.
-	final, running bool
-	// over says that the stream's last event has come.
-	over bool
-	// failed and answered say that an error, and anything but an error, was seen.
-	failed, answered bool
+// Nothing returns the usage of a call that did no work.
+func Nothing() Usage {
+	return Usage{Counts: pricing.Counts{pricing.Input: 0, pricing.Cached: 0, pricing.Output: 0}}
 }
 
-// merge takes in a usage object. Streamed counts are totals so far, so the
-// greatest wins: some servers fill the counts that an event does not update with 0.
-func (t *tally) merge(usage []byte) {
-	object := gjson.ParseBytes(usage)
-	for i, path := range countPaths {
-		switch v := object.Get(path); {
-		case v.Type == gjson.Number && v.Num >= 0:
-			t.counts[i], t.has[i] = max(t.counts[i], tokens(v.Num)), true
-		case v.Type != gjson.Null:
-			t.garbled = true
+// shape is one form of a usage object: any of marks tells it from the shapes after it.
+type shape struct {
+	marks []string
+	read  func(*fields, *Usage)
+}
+
+var shapes = gather(func(f family) []shape { return f.shapes })
+
+// readUsage reads a usage object. A stream's may leave out what its first one said.
+func readUsage(first, last []byte) (u Usage, ok bool) {
+	f := &fields{first: gjson.ParseBytes(first), last: gjson.ParseBytes(last), garbled: new(bool)}
+	// Some servers fill the counts that an event does not update with 0. One that gives the input again means its zeros.
+	f.meansZeros = f.last.Get("input_tokens").Num > 0
+	for _, s := range shapes {
+		if slices.ContainsFunc(s.marks, func(mark string) bool { return f.get(mark).Type != gjson.Null }) {
+			u = Nothing()
+			s.read(f, &u)
+			pricing.Trim(u.Counts)
+			maps.DeleteFunc(u.Counts, func(name string, n amount.Amount) bool { return n == 0 && !alwaysGiven(name) })
+			return u, !*f.garbled
 		}
 	}
+	return u, false
 }
 
-// document takes in a response that is one JSON object.
-func (t *tally) document(s *scanner) {
-	if s.hasUsage && !s.wrapped {
-		t.merge(s.usage)
-		t.final = true
-	}
-	t.failed, t.answered = s.failed, s.answers
+func alwaysGiven(name string) bool {
+	return name == pricing.Input || name == pricing.Cached || name == pricing.Output || name == pricing.ProviderCost
 }
 
-// event takes in one whole event of a stream.
-func (t *tally) event(s *scanner) {
-	if s.hasUsage {
-		t.merge(s.usage)
-	}
-	switch string(s.kind) {
-	case "ping", "response.created", "response.queued", "response.in_progress":
-	case "error":
-		t.failed = true
-	case "response.failed":
-		t.failed, t.over, t.final = true, true, s.hasUsage
-	case "response.completed", "response.incomplete":
-		t.answered, t.over, t.final = true, true, s.hasUsage
-	case "message_start":
-		t.answered = true
-	case "message_stop":
-		t.over = true
-	default:
-		// Anthropic's message_delta and OpenAI's last chunk hold no answers.
-		// Usage beside answers may be only a running total.
-		t.final = t.final && !s.answers || s.hasUsage && !s.answers
-		t.running = t.running || s.hasUsage
-		t.failed = t.failed || s.failed
-		t.answered = t.answered || s.answers || !s.failed
-	}
+// fields are the members of a usage object.
+type fields struct {
+	first, last gjson.Result
+	meansZeros  bool
+	// garbled says that a count was negative or no number, so none is believed.
+	garbled *bool
 }
 
-// finish records that the stream ended as the upstream meant it to.
-func (t *tally) finish() {
-	t.over = true
-	t.final = t.final || t.running && !t.failed
+func (f *fields) get(path string) gjson.Result {
+	v := f.last.Get(path)
+	if v.Type == gjson.Null || (v.Type == gjson.Number && v.Num == 0 && !f.meansZeros) {
+		if earlier := f.first.Get(path); earlier.Exists() {
+			return earlier
+		}
+	}
+	return v
 }
 
-func (t *tally) usage() (Usage, bool) {
-	var u Usage
-	switch c := &t.counts; {
-	case !t.final || t.garbled:
-		return u, false
-	case t.has[promptTokens]:
-		u = Usage{c[promptTokens], max(c[promptCached], c[cacheRead]), c[completionTokens]}
-	case t.has[inputTokens] && t.has[inputCached]:
-		u = Usage{c[inputTokens], c[inputCached], c[outputTokens]}
-	case t.has[inputTokens]:
-		// Anthropic's input_tokens leaves out what the cache gave and took.
-		u = Usage{c[inputTokens] + c[cacheRead] + c[cacheCreation], c[cacheRead], c[outputTokens]}
-	default:
-		return u, false
+func (f *fields) count(v gjson.Result) amount.Amount {
+	if v.Type != gjson.Null && (v.Type != gjson.Number || v.Num < 0) {
+		*f.garbled = true
+		return 0
 	}
-	u.Cached = min(u.Cached, u.Input)
-	return u, true
+	n, _ := amount.FromFloat(min(v.Num, maxTokens)) // it is in range
+	return n
+}
+
+// sum adds some counts. Those that are absent are 0.
+func (f *fields) sum(paths ...string) (total amount.Amount) {
+	for _, path := range paths {
+		total = min(total+f.count(f.get(path)), maxCount)
+	}
+	return total
+}
+
+// most returns the greatest of several names for one count.
+func (f *fields) most(paths ...string) (most amount.Amount) {
+	for _, path := range paths {
+		most = max(most, f.count(f.get(path)))
+	}
+	return most
+}
+
+// repeats adds the counts that have one name.
+func (f *fields) repeats(name string) (total amount.Amount) {
+	for key, v := range f.last.ForEach {
+		if key.Str == name {
+			total = min(total+f.count(v), maxCount)
+		}
+	}
+	return total
+}
+
+// money reports false for anything but a sum. Perplexity's cost is an object.
+func (f *fields) money(path string) (sum amount.Amount, ok bool) {
+	v := f.last.Get(path)
+	sum, err := amount.FromFloat(v.Num)
+	return sum, v.Type == gjson.Number && err == nil
+}
+
+// each yields the entries of a list.
+func (f *fields) each(path string) iter.Seq[*fields] {
+	return func(yield func(*fields) bool) {
+		if list := f.get(path); list.IsArray() {
+			list.ForEach(func(_, entry gjson.Result) bool { return yield(&fields{last: entry, garbled: f.garbled}) })
+		}
+	}
 }

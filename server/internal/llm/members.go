@@ -1,0 +1,76 @@
+package llm
+
+import (
+	"maps"
+	"strings"
+)
+
+// role is what a member of an answer holds.
+type role uint8
+
+const (
+	noRole role = iota
+
+	// These are strings, of which the scanner keeps the last.
+	isModel
+	isTier
+	isID
+	isStatus
+	isType
+	isEnd // why the model stopped
+	numLabels
+
+	isUsage
+	isEventUsage // usage only in a stream: in a whole answer, the caller or the model may have written it
+	isSpareUsage // final usage, for when there is no other
+	isCount      // a number that is a member of the spare usage
+	isError
+	isAnswers     // the list that holds what the model wrote
+	isText        // some of what it wrote
+	isCall        // the type of an item of the whole answer
+	isStartedCall // the type of the item that an event begins or ends
+	isPacked      // a whole event, in base64
+)
+
+// member is a name that the scanner looks for, or a name on the way to one.
+type member struct {
+	name    string
+	role    role
+	members map[string]*member
+}
+
+// meaning is what the type of an event says of its stream.
+type meaning uint8
+
+const (
+	goesOn meaning = iota
+	waits          // the model has yet to begin
+	opens          // it has begun, and any usage is only the first counts
+	stops          // the last event, after the usage
+	ends           // the last event, with the usage
+	fails
+	failsAndEnds
+)
+
+var rootMember, meanings = indexAnswers()
+
+func indexAnswers() (*member, map[string]meaning) {
+	root, events := new(member), map[string]meaning{}
+	for _, f := range families {
+		maps.Copy(events, f.events)
+		for path, r := range f.members {
+			m := root
+			for name := range strings.SplitSeq(path, ".") {
+				if m.members == nil {
+					m.members = map[string]*member{}
+				}
+				if m.members[name] == nil {
+					m.members[name] = &member{name: name}
+				}
+				m = m.members[name]
+			}
+			m.role = r
+		}
+	}
+	return root, events
+}
