@@ -33,7 +33,9 @@ type budgets struct{ bodyMiB, inFlight, counters int }
 
 // budgetsWithin shares out a memory limit, and never raises a default.
 func budgetsWithin(limit int64) budgets {
-	share := func(bytesEach int64, least, most int) int { return int(min(max(limit/bytesEach, int64(least)), int64(most))) }
+	share := func(bytesEach int64, least, most int) int {
+		return int(min(max(limit/bytesEach, int64(least)), int64(most)))
+	}
 	return budgets{
 		// An eighth: half of a budget is worked on at a time, in up to four copies.
 		bodyMiB: share(8*mib, leastBodyBudget, server.DefaultBodyBudget/mib),
