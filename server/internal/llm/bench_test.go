@@ -11,6 +11,7 @@ import (
 // longBody is head, then middle many times over, then tail.
 type longBody struct {
 	name, coding       string
+	contentType        string
 	hide               bool
 	head, middle, tail string
 }
@@ -20,6 +21,8 @@ var longBodies = []longBody{
 	{name: "events-hidden-usage", hide: true, middle: chatDelta, tail: chatLast + chatDone},
 	{name: "events-gzip", coding: "gzip", middle: chatDelta, tail: chatLast + chatDone},
 	{name: "one-event", hide: true, head: `data: {"type":"response.completed","response":{"image":"`, middle: "QUJD", tail: `","usage":` + responsesUsage + "}}\n\n"},
+	{name: "frames", contentType: awsStream, middle: packed(`{"generation":"a"}`), tail: frame("event", "{"+converseUsage+"}")},
+	{name: "lines", contentType: "application/x-ndjson", middle: ollamaText, tail: ollamaLast},
 	{name: "json", head: `{"data":[`, middle: "0.0123456,", tail: `0],"usage":` + chatUsage + "}"},
 }
 
@@ -31,7 +34,7 @@ func (l longBody) read(t testing.TB, size int) (peak int64) {
 	head, piece, tail := encode(l.head), bytes.Clone(encode(plain)), encode(l.tail)
 	pieces, before := size/len(plain), liveHeap()
 
-	r := open(t, ResponseHead{ContentEncoding: l.coding, HideUsage: l.hide})
+	r := open(t, ResponseHead{ContentType: l.contentType, ContentEncoding: l.coding, HideUsage: l.hide})
 	r.Feed(nil, head, false)
 	for i := range pieces {
 		r.Feed(nil, piece, false)
