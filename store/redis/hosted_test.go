@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -132,7 +133,7 @@ func startServerless(t *testing.T, target string) (url string) {
 		}
 		defer server.Close()
 		go func() { _, _ = io.Copy(client, server) }()
-		for from := bufio.NewReader(client); ; {
+		for from, to := bufio.NewReader(client), bufio.NewWriter(server); ; {
 			words, err := readCommand(from)
 			if err != nil {
 				return
@@ -141,11 +142,11 @@ func startServerless(t *testing.T, target string) (url string) {
 				// Redis gives the refusal, so that it comes in its turn.
 				words = []string{"eval", "return redis.error_reply('ERR Lua scripts without any input keys are not supported')", "0"}
 			}
-			command := fmt.Appendf(nil, "*%d\r\n", len(words))
+			fmt.Fprintf(to, "*%d\r\n", len(words))
 			for _, word := range words {
-				command = fmt.Appendf(command, "$%d\r\n%s\r\n", len(word), word)
+				fmt.Fprintf(to, "$%d\r\n%s\r\n", len(word), word)
 			}
-			if _, err := server.Write(command); err != nil {
+			if from.Buffered() == 0 && to.Flush() != nil {
 				return
 			}
 		}
@@ -158,13 +159,22 @@ func startServerless(t *testing.T, target string) (url string) {
 	return "redis://" + listener.Addr().String()
 }
 
-func readCommand(from *bufio.Reader) (words []string, err error) {
-	var count, size int
-	for _, err = fmt.Fscanf(from, "*%d\n", &count); err == nil && len(words) < count; {
-		if _, err = fmt.Fscanf(from, "$%d\n", &size); err == nil {
+func readCommand(from *bufio.Reader) ([]string, error) {
+	length := func() (int, error) {
+		line, err := from.ReadString('\n')
+		if err != nil {
+			return 0, err
+		}
+		return strconv.Atoi(strings.TrimSpace(line[1:]))
+	}
+	count, err := length()
+	words := make([]string, count)
+	for i := 0; i < count && err == nil; i++ {
+		var size int
+		if size, err = length(); err == nil {
 			word := make([]byte, size+len("\r\n"))
 			_, err = io.ReadFull(from, word)
-			words = append(words, string(word[:size]))
+			words[i] = string(word[:size])
 		}
 	}
 	return words, err

@@ -84,9 +84,9 @@ func (n *node) apartFrom(ctx context.Context, shard uint16, others []uint16) (ap
 	}
 	defer n.admin.Del(ctx, key) // or else it expires
 
-	routes := make([]string, len(others))
+	routes, name := make([]string, len(others)), probeName()
 	for i, other := range others {
-		routes[i] = s.probeKey(other)
+		routes[i] = s.ownKey(other, name)
 	}
 	seen, err := n.sees(ctx, routes, func(string) string { return key })
 	if errors.Is(err, errSharded) {
@@ -157,7 +157,9 @@ func (n *node) sees(ctx context.Context, routes []string, sought func(route stri
 }
 
 // probeKey returns a name in shard that nobody has used.
-func (s *Store) probeKey(shard uint16) string { return s.ownKey(shard, "probe:"+rand.Text()) }
+func (s *Store) probeKey(shard uint16) string { return s.ownKey(shard, probeName()) }
+
+func probeName() string { return "probe:" + rand.Text() }
 
 // sample returns a shard of each server behind n, and none if it has no shard.
 func (n *node) sample() []uint16 {

@@ -419,7 +419,7 @@ type CheckQuotaResponse struct {
 	// The limit that decided, if one did.
 	LimitName string `protobuf:"bytes,3,opt,name=limit_name,json=limitName,proto3" json:"limit_name,omitempty"`
 	// A stable code: `over_limit`, `too_large`, `delay_too_long`, `invalid_request`,
-	// `unauthenticated`, `forbidden` or `store_unavailable`.
+	// `unauthenticated`, `forbidden`, `store_unavailable` or `overloaded`.
 	Reason string `protobuf:"bytes,4,opt,name=reason,proto3" json:"reason,omitempty"`
 	// How long to wait before going ahead. The request is already charged.
 	Delay *durationpb.Duration `protobuf:"bytes,5,opt,name=delay,proto3" json:"delay,omitempty"`
