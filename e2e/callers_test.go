@@ -89,6 +89,22 @@ limits:
 	}
 }
 
+func TestAMatchHoldsForAnyValueOfARepeatedEntry(t *testing.T) {
+	t.Parallel()
+	var actions []string
+	for _, value := range []string{"mobile", "Beta", "staff"} {
+		actions = append(actions, fmt.Sprintf("{header_value_match: {descriptor_value: %s, headers: [{name: x-%[1]s, present_match: true}]}}", value))
+	}
+	r := rlsRig(t, policyD(t, `
+attributes: {header_match: {lowercase: true}}
+bypass: [{header_match: staff}]
+limits: [{name: beta, match: {header_match: beta}, quota: 1, per: day}]`),
+		"{actions: ["+strings.Join(actions[:2], ", ")+"]}", "{actions: ["+strings.Join(actions[1:], ", ")+"]}")
+	r.get("/", "x-mobile: 1", "x-beta: 1").want(t, 200, "x-quota-remaining: 0")
+	r.get("/", "x-mobile: 1", "x-beta: 1").want(t, 429)
+	r.get("/", "x-beta: 1", "x-staff: 1").want(t, 200, "x-quota-remaining: ")
+}
+
 func TestCallersBehindNAT64CountApart(t *testing.T) {
 	t.Parallel()
 	r := callersRig(t, testenv.Envoy140, "budgets/envoy.yaml", policyD(t, "limits: [{name: each, key: [ip], quota: 1, per: day}]"))

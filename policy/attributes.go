@@ -7,7 +7,8 @@ import (
 // Attribute is a named fact about a request.
 type Attribute struct{ Name, Value string }
 
-// Attributes are ordered, and the first of a name counts. Absent and empty are the same.
+// Attributes are ordered. Of several with one name, a match holds for any, and
+// all else takes the first. Absent and empty are the same.
 type Attributes []Attribute
 
 // Get returns an attribute's value, or "".
@@ -18,9 +19,24 @@ func (a Attributes) Get(name string) string {
 	return ""
 }
 
-// With returns a copy in which an attribute has this value.
+// With returns a copy in which an attribute has this value and no other.
 func (a Attributes) With(name, value string) Attributes {
-	return a.clone(1).set(name, value)
+	out := a.clone(1).set(name, value)
+	after := out.index(name) + 1
+	return out[:after+len(slices.DeleteFunc(out[after:], func(other Attribute) bool { return other.Name == name }))]
+}
+
+// any reports whether test holds for one of an attribute's values, or for "" if it has none.
+func (a Attributes) any(name string, test func(value string) bool) bool {
+	present := false
+	for i := range a {
+		if a[i].Name == name && a[i].Value != "" {
+			if present = true; test(a[i].Value) {
+				return true
+			}
+		}
+	}
+	return !present && test("")
 }
 
 func (a Attributes) index(name string) int {

@@ -35,22 +35,25 @@ func (d *Domain) Bypassed(raw Attributes) bool {
 func (d *Domain) holdsAsSent(match conditions, raw Attributes) bool {
 	for i := range match {
 		c := &match[i]
-		value := raw.Get(c.name)
-		if c.name == attrPath && !d.pathHoldsAsSent(c, value) {
-			return false
-		}
-		// An address is judged whole, so that its neighbours in a /64 are not bypassed with it.
-		if a := d.attributes[c.name]; a != nil && (c.name != attrIP || len(c.globs) > 0 || value == "") {
-			var err error
-			if value, err = a.prepare(value); err != nil {
-				return false
-			}
-		}
-		if !c.holds(value) {
+		if !raw.any(c.name, func(value string) bool { return d.valueHoldsAsSent(c, value) }) {
 			return false
 		}
 	}
 	return true
+}
+
+func (d *Domain) valueHoldsAsSent(c *condition, value string) bool {
+	if c.name == attrPath && !d.pathHoldsAsSent(c, value) {
+		return false
+	}
+	// An address is judged whole, so that its neighbours in a /64 are not bypassed with it.
+	if a := d.attributes[c.name]; a != nil && (c.name != attrIP || len(c.globs) > 0 || value == "") {
+		var err error
+		if value, err = a.prepare(value); err != nil {
+			return false
+		}
+	}
+	return c.holds(value)
 }
 
 func (d *Domain) pathHoldsAsSent(c *condition, target string) bool {

@@ -2,6 +2,7 @@ package policy_test
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -41,5 +42,36 @@ func TestFromDescriptor(t *testing.T) {
 	m, _ := policy.Override(amount.One, time.Hour).Match(&policy.Input{Attributes: prepared})
 	if err != nil || prepared.Get("ip") != "2001:db8::/64" || !slices.Equal(m.Key, sent) {
 		t.Errorf("%v has the key %v: %v", prepared, m.Key, err)
+	}
+}
+
+func TestRepeatedEntries(t *testing.T) {
+	set, err := policy.Parse("p.yaml", []byte(`
+domain: d
+jwt: {jwks_url: "https://issuer.example/keys", audience: a}
+attributes: {tier: {claim: tier}}
+limits:
+  - {name: none, match: {tier: ""}, quota: 1, per: day}
+  - {name: gold, match: {tier: gold}, quota: 1, per: day}
+  - {name: glob, match: {tier: sil*}, quota: 1, per: day}`))
+	if err != nil {
+		t.Fatal(err)
+	}
+	d, sent := set.Domain("d"), policy.Attributes{{Name: "tier"}, {Name: "tier", Value: "gold"}, {Name: "tier", Value: "silver"}}
+	applying := func(attrs policy.Attributes, claims map[string]any) (names []string) {
+		attrs, _ = d.Prepare(attrs, claims) // no attributes would fail the test
+		for _, m := range d.Select(nil, &policy.Input{Attributes: attrs}) {
+			names = append(names, m.Limit.Name)
+		}
+		return names
+	}
+	for want, got := range map[string][]string{
+		"gold glob": applying(sent, nil),
+		"glob":      applying(sent, map[string]any{"tier": "silver"}),
+		"gold":      applying(sent.With("tier", "gold"), nil),
+	} {
+		if strings.Join(got, " ") != want {
+			t.Errorf("got %v, want %s", got, want)
+		}
 	}
 }

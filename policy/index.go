@@ -73,9 +73,9 @@ func (l *Limit) needs() (choices [][]label) {
 // candidates appends positions in the domain's limits, ascending and each once.
 func (x *index) candidates(found []int, attrs Attributes) []int {
 	found = append(found, x.always...)
-	for i, a := range attrs {
+	for _, a := range attrs {
 		s := x.byName[a.Name]
-		if s == nil || a.Value == "" || attrs[:i].index(a.Name) >= 0 {
+		if s == nil || a.Value == "" {
 			continue
 		}
 		found = s.find(found, a.Value)

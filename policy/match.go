@@ -135,7 +135,7 @@ func joinAlike(matches []conditions) (joined []conditions) {
 // failing returns the first condition that does not hold, or nil.
 func (cs conditions) failing(attrs Attributes) *condition {
 	for i := range cs {
-		if c := &cs[i]; !c.holds(attrs.Get(c.name)) {
+		if c := &cs[i]; !attrs.any(c.name, c.holds) {
 			return c
 		}
 	}
@@ -145,7 +145,7 @@ func (cs conditions) failing(attrs Attributes) *condition {
 // holdsSoFar passes over what the body, a token or an access key may yet set.
 func (cs conditions) holdsSoFar(attrs Attributes) bool {
 	for i := range cs {
-		if c := &cs[i]; !c.late && !c.body && !c.holds(attrs.Get(c.name)) {
+		if c := &cs[i]; !c.late && !c.body && !attrs.any(c.name, c.holds) {
 			return false
 		}
 	}

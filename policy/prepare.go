@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"errors"
 	"regexp"
 	"strings"
@@ -37,29 +38,48 @@ var (
 // raw itself if nothing changes. It is idempotent. Its error is [*Invalid].
 func (d *Domain) Prepare(raw Attributes, claims map[string]any) (Attributes, error) {
 	out, copied := raw, false
-	for _, a := range d.prepared {
-		sent := raw.Get(a.name)
-		value := sent
-		if a.source == fromClaim && claims != nil {
-			if claimed := extract.Claim(claims, a.from); claimed != "" {
-				value = claimed
-			}
-		}
-		value, err := a.prepare(value)
-		if err != nil {
-			return nil, invalidf("", "the attribute %s %v", a.name, err)
-		}
-		if value == sent {
-			continue
-		}
+	own := func() {
 		if !copied {
 			out, copied = raw.clone(d.added(raw)), true
 		}
-		if out = out.set(a.name, value); a.name == attrPath && d.bypass.latePath {
-			out = out.set(attrSentPath, sent)
+	}
+	for _, a := range d.prepared {
+		first, sent, claimed := raw.index(a.name), "", ""
+		if first >= 0 {
+			sent = raw[first].Value
+		}
+		if a.source == fromClaim && claims != nil {
+			claimed = extract.Claim(claims, a.from)
+		}
+		value, err := a.prepare(cmp.Or(claimed, sent))
+		if err == nil && value != sent {
+			own()
+			if out = out.set(a.name, value); a.name == attrPath && d.bypass.latePath {
+				out = out.set(attrSentPath, sent)
+			}
+		}
+		for i := first + 1; first >= 0 && i < len(raw) && err == nil; i++ {
+			if raw[i].Name != a.name {
+				continue
+			}
+			if value, err = a.prepareRepeat(raw[i].Value, claimed); value != raw[i].Value {
+				own()
+				out[i].Value = value
+			}
+		}
+		if err != nil {
+			return nil, invalidf("", "the attribute %s %v", a.name, err)
 		}
 	}
 	return out, nil
+}
+
+// prepareRepeat takes a value after the first, which a match sees too. A claim leaves no other value.
+func (a *attribute) prepareRepeat(value, claimed string) (string, error) {
+	if value == "" || claimed != "" {
+		return "", nil
+	}
+	return a.prepare(value)
 }
 
 // added is how many attributes Prepare may add to raw.

@@ -14,7 +14,7 @@ import (
 
 func TestMatches(t *testing.T) {
 	for _, tc := range []struct{ match, yes, no string }{
-		{`user: [ann, 7, true]`, "user=ann|user=7|user=true|user=ann user=bob", "user=Ann|user=07||user=bob user=ann"},
+		{`user: [ann, 7, true]`, "user=ann|user=7|user=true|user=ann user=bob|user=bob user=ann", "user=Ann|user=07||user=bob user=cyd"},
 		{`user: ""`, "|user=", "user=a"},
 		{`user: "*"`, "user=a", "|user="},
 		{`user: "a*b*b"`, "user=abb|user=a/xb.b", "user=ab|user=abbc"},
