@@ -114,7 +114,8 @@ istio:
   attach: none # ext_authz, rls or ext_proc
   namespace: "" # of the workload; default: the release's
   selector: {} # the workload's labels
-  allNamespaces: false # with the mesh's root namespace as namespace: let rls and ext_proc select in every other too
+  # If namespace is the mesh's root namespace, whether rls and ext_proc select in every other too.
+  allNamespaces: null # default: no, but an upgrade keeps what is installed
   targetRefs: [] # in place of selector, for a waypoint
   context: "" # GATEWAY, SIDECAR_INBOUND or SIDECAR_OUTBOUND; with mode: sidecar or targetRefs the default is SIDECAR_INBOUND
   clusterDomain: cluster.local

@@ -9,11 +9,14 @@ If a Sidecar resource limits the workload's egress, every check fails until its 
 
   {{ .Release.Namespace }}/{{ include "quotaweir.istioHost" . }}
 {{- end }}
-{{- if and $istio.selector $authz }}
+{{- if and $istio.selector (not (include "quotaweir.oneNamespace" .)) }}
 
 If {{ $namespace }} is the mesh's root namespace, Istio also limits pods with these labels in every other namespace,
-such as other teams' gateways. Give the workload a label of its own in istio.selector, or use istio.targetRefs.
-{{- else if and $istio.selector (not $istio.allNamespaces) }}
+such as other teams' gateways.
+{{- if $authz }} Give the workload a label of its own in istio.selector, or use istio.targetRefs.
+{{- else }} To stop that, set istio.allNamespaces to false.
+{{- end }}
+{{- else if $istio.selector }}
 
 Only pods in {{ $namespace }} are limited. To select in every namespace from the mesh's root namespace, set istio.allNamespaces.
 {{- end }}

@@ -1,11 +1,8 @@
 {{/* The parts that the EnvoyFilter's patches are made of. Each takes a dict with root ($) and context. */}}
 
-{{/* An EnvoyFilter in the mesh's root namespace would otherwise reach pods with the same labels in every other. */}}
 {{- define "quotaweir.match" -}}
 context: {{ .context }}
-{{- $istio := .root.Values.istio }}
-{{- /* Istio applies ext_authz's AuthorizationPolicy there regardless, and those pods need the patches too. */}}
-{{- if and $istio.selector (not $istio.allNamespaces) (ne $istio.attach "ext_authz") }}
+{{- if include "quotaweir.oneNamespace" .root }}
 proxy: {metadata: {NAMESPACE: {{ include "quotaweir.istioNamespace" .root | quote }}}}
 {{- end }}
 {{- end }}

@@ -46,6 +46,22 @@ envoy_grpc:
 {{- .Values.istio.context | default $default | required "set istio.context to GATEWAY, SIDECAR_INBOUND or SIDECAR_OUTBOUND: with the wrong one, nothing is limited" }}
 {{- end }}
 
+{{/*
+Not empty when the patches keep to istio.namespace. From the mesh's root namespace they would reach pods with the same labels
+in every other. Istio applies ext_authz's AuthorizationPolicy to those regardless, so they need its patches too.
+*/}}
+{{- define "quotaweir.oneNamespace" -}}
+{{- $istio := .Values.istio }}{{ $all := $istio.allNamespaces }}
+{{- if and $istio.selector (ne $istio.attach "ext_authz") }}
+{{- if and (not (kindIs "bool" $all)) .Release.IsUpgrade }}
+{{- /* An upgrade must not take the limits off a workload that has them. */}}
+{{- $installed := lookup "networking.istio.io/v1alpha3" "EnvoyFilter" (include "quotaweir.istioNamespace" .) (include "quotaweir.istioName" .) }}
+{{- $all = and ($installed.spec).workloadSelector (not (contains `"NAMESPACE"` (toJson $installed.spec))) }}
+{{- end }}
+{{- if not $all }}true{{ end }}
+{{- end }}
+{{- end }}
+
 {{/* Not empty when the fault filter must wait out delays. */}}
 {{- define "quotaweir.proxyDelay" -}}
 {{- if kindIs "bool" .Values.istio.proxyDelay }}
