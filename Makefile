@@ -24,7 +24,7 @@ build: bin/quotaweir ## Build bin/quotaweir
 bin/quotaweir:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o $@ ./cmd/quotaweir
 
-test test-upgrade demo demo-full bench: export QUOTAWEIR_BIN := $(CURDIR)/bin/quotaweir
+test test-upgrade test-mesh demo demo-full bench: export QUOTAWEIR_BIN := $(CURDIR)/bin/quotaweir
 
 .PHONY: demo
 demo: build $(PYTHON) ## Show allow, delay and deny through Envoy
@@ -44,13 +44,19 @@ bench: build ## Measure decisions a second on Redis, beside a server that does n
 .PHONY: test
 test: build $(GOTESTSUM) $(HELM) $(GRPCURL) $(PYTHON) $(OLD_ENVOY) $(WEB) ## Install what the tests need, and run them all
 	@tools/need.sh gcc git curl jq openssl redis-server postgres chromium promtool
-	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(MODULES)
+	QUOTAWEIR_REQUIRE_TOOLS=1 tools/test.sh $(filter-out ./e2e/mesh/,$(MODULES))
 	$(WITH_NODE) node --test --test-concurrency=1 'e2e/browser/*.test.js'
 
 .PHONY: test-upgrade
 test-upgrade: build $(GOTESTSUM) ## Run the last release beside this code; needs a clone with its history
 	@tools/need.sh git redis-server postgres
 	QUOTAWEIR_REQUIRE_TOOLS=1 gotestsum --format testname -- -tags upgrade -race -count=1 ./e2e/upgrade
+
+.PHONY: test-mesh
+test-mesh: build $(GOTESTSUM) $(HELM) $(PYTHON) $(OLD_ENVOY) $(KUBERNETES) $(MESH) ## Run the chart under real control planes; needs root and micromamba
+	@tools/need.sh git openssl etcd buildah runc ip unshare
+	@go mod download && go -C tools/mesh mod download istio.io/istio github.com/envoyproxy/gateway sigs.k8s.io/gateway-api # the tests have no network
+	cd e2e/mesh && QUOTAWEIR_REQUIRE_TOOLS=1 gotestsum --format testname -- -exec $(CURDIR)/e2e/mesh/isolate.sh -count=1 -timeout 30m -parallel 4 .
 
 .PHONY: test-stores
 test-stores: $(GOTESTSUM) $(STORES) ## Test the store on Redis 6.2 and 8, Valkey and twemproxy; needs micromamba

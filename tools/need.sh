@@ -18,6 +18,9 @@ package() {
     # The race detector needs the C headers, which gcc only recommends.
     gcc) echo gcc libc6-dev ;;
     venv) echo python3-venv ;;
+    etcd) echo etcd-server ;;
+    ip) echo iproute2 ;;
+    unshare) echo util-linux ;;
     luacheck) echo lua-check ;;
     # Debian 13 gave promtool a package of its own.
     promtool) if apt-cache show promtool 2>/dev/null | grep -q .; then echo promtool; else echo prometheus; fi ;;
