@@ -55,7 +55,8 @@ func startSized(b *testing.B, args ...string) *sized {
 // live returns the bytes of heap and stack that are in use after a collection.
 func (s *sized) live() (bytes float64) {
 	var text []byte
-	for _, url := range []string{"http://" + s.profiles + "/debug/pprof/heap?gc=1", "http://" + s.profiles + "/debug/pprof/heap?gc=1", s.URL + "/metrics"} {
+	collect := "http://" + s.profiles + "/debug/pprof/heap?gc=1"
+	for _, url := range []string{collect, collect, s.URL + "/metrics"} {
 		resp, err := http.Get(url)
 		if err != nil {
 			s.b.Fatal(err)
@@ -167,9 +168,10 @@ func BenchmarkSizing(b *testing.B) {
 	b.Run("stream", func(b *testing.B) {
 		s := startSized(b)
 		head := sizingHeaders(":status", "200", "content-type", "text/event-stream")
+		piece := &extprocv3.HttpBody{Body: []byte(procDelta)}
 		messages := append(sizingPrompt("red"),
 			&extprocv3.ProcessingRequest{Request: &extprocv3.ProcessingRequest_ResponseHeaders{ResponseHeaders: head}},
-			&extprocv3.ProcessingRequest{Request: &extprocv3.ProcessingRequest_ResponseBody{ResponseBody: &extprocv3.HttpBody{Body: []byte(procDelta)}}})
+			&extprocv3.ProcessingRequest{Request: &extprocv3.ProcessingRequest_ResponseBody{ResponseBody: piece}})
 		s.each(5000, func(int) error { return s.converse(messages...) })
 	})
 	// The time is that from the start to readiness, at which the last key to arrive must work.

@@ -13,14 +13,24 @@ import (
 
 func TestATenantsOwnTokenMakesAThousandOfEach(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, rigOptions{policy: strings.Replace(rigPolicy, "plans:\n", "plans:\n  - {name: big, max_keys: 1001, values: {free_units: 1, hard_units: 2}}\n", 1)})
+	const big = "  - {name: big, max_keys: 1001, values: {free_units: 1, hard_units: 2}}\n"
+	r := newRig(t, rigOptions{policy: strings.Replace(rigPolicy, "plans:\n", "plans:\n"+big, 1)})
 	r.admin("POST /v1/tenants", `{"id": "a", "plan": "pro"}`)
 	own, public := r.token("a", "admin"), base64.StdEncoding.EncodeToString(make([]byte, 32))
 	var serial atomic.Int64
 	for _, kind := range []struct{ table, path, body, end, id, columns, values string }{
-		{"access_keys", "/v1/tenants/a/keys", `{"name": "%d"}`, "disable", "id", "name, hash, hint, origins, require_origin, services", "'', sha256(n::text::bytea), '', '{}', false, '{}'"},
-		{"tokens", "/v1/tokens", `{"tenant": "a", "name": "%d", "scopes": ["read"]}`, "revoke", "id", "name, hash, hint, scopes", "'', sha256(n::text::bytea), '', '{read}'"},
-		{"signing_keys", "/v1/tenants/a/signing-keys", `{"key_id": "k%d", "public_key": "` + public + `"}`, "revoke", "key_id", "public_key", "sha256('')"},
+		{
+			"access_keys", "/v1/tenants/a/keys", `{"name": "%d"}`, "disable", "id",
+			"name, hash, hint, origins, require_origin, services", "'', sha256(n::text::bytea), '', '{}', false, '{}'",
+		},
+		{
+			"tokens", "/v1/tokens", `{"tenant": "a", "name": "%d", "scopes": ["read"]}`, "revoke", "id",
+			"name, hash, hint, scopes", "'', sha256(n::text::bytea), '', '{read}'",
+		},
+		{
+			"signing_keys", "/v1/tenants/a/signing-keys", `{"key_id": "k%d", "public_key": "` + public + `"}`, "revoke", "key_id",
+			"public_key", "sha256('')",
+		},
 	} {
 		create, body := "POST "+kind.path, func() string { return fmt.Sprintf(kind.body, serial.Add(1)) }
 		r.column(`INSERT INTO `+kind.table+` (tenant, id, created_at, `+kind.columns+`) SELECT 'a', 'bulk' || n, $1, `+kind.values+`
@@ -48,7 +58,8 @@ func TestATenantsOwnTokenMakesAThousandOfEach(t *testing.T) {
 			r.admin(create, body())
 		}
 
-		r.column(`UPDATE ` + kind.table + ` SET ` + kind.end + `d = true` + map[bool]string{true: ", is_default = false"}[kind.table == "access_keys"] +
+		r.column(`UPDATE access_keys SET is_default = false RETURNING id`)
+		r.column(`UPDATE ` + kind.table + ` SET ` + kind.end + `d = true` +
 			` WHERE id <> (SELECT id FROM tokens WHERE 'admin' = ANY(scopes)) RETURNING id`)
 		r.refused(own, create, body(), http.StatusBadRequest, "tenant: it has made and ended")
 		r.clock.add(31 * 24 * time.Hour)

@@ -111,8 +111,10 @@ func withWhen(when string) string {
 
 func TestAnExpressionTooCostlyIsInvalid(t *testing.T) {
 	doubled := "[user]" + strings.Repeat(".map(s, s + s)", 30) + `.exists(s, s == "")`
-	for _, when := range []string{nestedLoops(7, "size >= 0"), nestedLoops(7, "true"), nestedLoops(3, `user.matches("(alpha|beta)*gamma(delta|epsilon)*")`), doubled} {
-		if _, err := policy.Parse("p.yaml", []byte("domain: d\n"+withWhen(when))); err == nil || !strings.Contains(err.Error(), "at most 100000") {
+	patterns := nestedLoops(3, `user.matches("(alpha|beta)*gamma(delta|epsilon)*")`)
+	for _, when := range []string{nestedLoops(7, "size >= 0"), nestedLoops(7, "true"), patterns, doubled} {
+		_, err := policy.Parse("p.yaml", []byte("domain: d\n"+withWhen(when)))
+		if err == nil || !strings.Contains(err.Error(), "at most 100000") {
 			t.Errorf("%.60s: %.300v", when, err)
 		}
 	}

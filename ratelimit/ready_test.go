@@ -48,10 +48,13 @@ func publishMany(tb testing.TB, st store.Store, table, keyFormat, value string, 
 }
 
 func TestNotReadyWhileTheFirstCopyArrives(t *testing.T) {
-	for table, entry := range map[string][2]string{account.Table: {account.TenantPrefix + "t%d", "{}"}, "sizes.v1": {"d:user:user:u%d:", "7"}} {
+	entries := map[string][2]string{account.Table: {account.TenantPrefix + "t%d", "{}"}, "sizes.v1": {"d:user:user:u%d:", "7"}}
+	for table, entry := range entries {
 		st, now := &rationedStore{Store: memory.New(memory.Options{}), table: table}, start
 		publishMany(t, st, table, entry[0], entry[1], 2000)
-		engine, err := ratelimit.New(parse(t, perUser), st, ratelimit.Options{Clock: func() time.Time { return now }, Logger: slog.New(slog.DiscardHandler)})
+		engine, err := ratelimit.New(parse(t, perUser), st, ratelimit.Options{
+			Clock: func() time.Time { return now }, Logger: slog.New(slog.DiscardHandler),
+		})
 		if err != nil {
 			t.Fatal(err)
 		}

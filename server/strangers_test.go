@@ -140,12 +140,12 @@ func TestDecodingStopsAtTheBound(t *testing.T) {
 	}
 	unknownFields := new(emptypb.Empty)
 	unknownFields.ProtoReflect().SetUnknown(bytes.Repeat([]byte{15 << 3, 1}, many))
-	const checkQuota = pb.QuotaService_CheckQuota_FullMethodName
+	const checkQuota, shouldRateLimit = pb.QuotaService_CheckQuota_FullMethodName, rlsv3.RateLimitService_ShouldRateLimit_FullMethodName
 	for name, send := range map[string]func(){
 		"attributes":     overGRPC(checkQuota, &pb.CheckQuotaRequest{Attributes: tiny}, "attributes: at most 256"),
 		"headers":        overGRPC(checkQuota, &pb.CheckQuotaRequest{Http: &pb.HttpRequest{Headers: tiny}}, "headers: at most 10000"),
 		"unknown fields": overGRPC(checkQuota, unknownFields, "values: at most 200000"),
-		"descriptors":    overGRPC(rlsv3.RateLimitService_ShouldRateLimit_FullMethodName, &rlsv3.RateLimitRequest{Descriptors: descriptors}, "256"),
+		"descriptors":    overGRPC(shouldRateLimit, &rlsv3.RateLimitRequest{Descriptors: descriptors}, "256"),
 
 		"JSON attributes":  overHTTP(check, `{"attributes":`+object+`}`, "attributes: at most 256"),
 		"JSON headers":     overHTTP(check, `{"http":{"headers":`+object+`}}`, "headers: at most 10000"),

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"net"
 	"net/http"
 	"regexp"
@@ -208,8 +207,10 @@ func TestThePublicListenerHasJustWhatATenantMayCall(t *testing.T) {
 	if !served["POST /v1/ingest/usage"] || !served["GET /v1/usage"] || served["/json"] || served["GET /metrics"] || served["POST /v1/quota"] {
 		t.Errorf("the public listener serves %v", served)
 	}
-	if private := slices.Collect(maps.Keys(served)); slices.ContainsFunc(r.routes("public"), func(p string) bool { return !slices.Contains(private, p) }) {
-		t.Error("the public listener has a route of its own")
+	for _, route := range r.routes("public") {
+		if _, private := served[route]; !private {
+			t.Errorf("%s is on the public listener alone", route)
+		}
 	}
 }
 

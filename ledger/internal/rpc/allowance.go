@@ -35,15 +35,18 @@ func (k Credentials) Room(ctx context.Context, tx pgx.Tx, c Caller, id string, m
 		return err
 	}
 	var live, ended int
-	err := tx.QueryRow(ctx, `SELECT count(*) FILTER (WHERE NOT (`+k.Ended+`)), count(*) FILTER (WHERE (`+k.Ended+`) AND created_at > $2::timestamptz - $3::interval)
+	err := tx.QueryRow(ctx, `SELECT count(*) FILTER (WHERE NOT (`+k.Ended+`)),
+		count(*) FILTER (WHERE (`+k.Ended+`) AND created_at > $2::timestamptz - $3::interval)
 		FROM `+k.Table+` WHERE tenant = $1 AND id <> $4`, c.Tenant, now, endedWithin, id).Scan(&live, &ended)
 	switch {
 	case err != nil:
 		return err
 	case live >= most:
-		return FieldError(codes.FailedPrecondition, "tenant", "its own token may make at most %d %s: %s one, or ask the operator", most, k.Name, k.End)
+		return FieldError(codes.FailedPrecondition, "tenant",
+			"its own token may make at most %d %s: %s one, or ask the operator", most, k.Name, k.End)
 	case ended >= most:
-		return FieldError(codes.FailedPrecondition, "tenant", "it has made and ended %d %s within 30 days: wait, or ask the operator", ended, k.Name)
+		return FieldError(codes.FailedPrecondition, "tenant",
+			"it has made and ended %d %s within 30 days: wait, or ask the operator", ended, k.Name)
 	}
 	return nil
 }

@@ -91,5 +91,5 @@ func (s textSizes) EstimateCallCost(function, _ string, target *cost.AstNode, ar
 	if size == nil {
 		size = s.EstimateSize(args[0])
 	}
-	return &cost.CallEstimate{CostEstimate: cost.CostEstimate{Min: 1, Max: 1 + size.Max/10}}
+	return &cost.CallEstimate{CostEstimate: cost.Estimate{Min: 1, Max: 1 + size.Max/10}}
 }

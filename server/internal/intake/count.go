@@ -33,7 +33,8 @@ func countProto(message []byte, method string) error {
 	if methods.Of(method).Foreign {
 		return nil
 	}
-	found, _ := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")))
+	name := strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")
+	found, _ := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(name))
 	described, ok := found.(protoreflect.MethodDescriptor)
 	if !ok {
 		return nil

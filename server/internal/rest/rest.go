@@ -17,14 +17,17 @@ import (
 )
 
 // NewGateway returns a mux for generated routes. Each calls admit before it reads a body, and writeError if it fails.
-func NewGateway(admit func(context.Context, *http.Request) metadata.MD, writeError func(http.ResponseWriter, *http.Request, error)) *runtime.ServeMux {
+func NewGateway(
+	admit func(context.Context, *http.Request) metadata.MD, writeError func(http.ResponseWriter, *http.Request, error),
+) *runtime.ServeMux {
+	failed := func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
+		writeError(w, r, err)
+	}
 	return runtime.NewServeMux(
 		runtime.WithMarshalerOption(runtime.MIMEWildcard, &runtime.HTTPBodyMarshaler{Marshaler: codec{}}),
 		runtime.WithIncomingHeaderMatcher(forwarded),
 		runtime.WithMetadata(admit),
-		runtime.WithErrorHandler(func(_ context.Context, _ *runtime.ServeMux, _ runtime.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
-			writeError(w, r, err)
-		}),
+		runtime.WithErrorHandler(failed),
 		runtime.WithRoutingErrorHandler(noRoute),
 		// Both would read a form from the body, and `curl -d` calls JSON a form.
 		runtime.WithDisablePathLengthFallback(),
