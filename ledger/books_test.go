@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -260,4 +261,25 @@ func TestTheManualsQueryOfTheArchiveLeavesOutSupersededVersions(t *testing.T) {
 			t.Errorf("in %s DuckDB read %s (%v), want %s", files, out, err, want)
 		}
 	}
+}
+
+func TestAnEventWaitsForThePriceCatalogue(t *testing.T) {
+	t.Parallel()
+	silent := httptest.NewTLSServer(http.NotFoundHandler())
+	t.Cleanup(silent.Close)
+	r := newRig(t, rigOptions{policy: "domain: api\nllm: {catalog: '" + silent.URL + `'}
+limits: [{name: money, key: [tenant], meter: spend, quota: 1, per: day, record: true}]`})
+	event := r.cpu("a", "job", 1).Set("llm", doc{"model_name": "m", "tokens_in": 1}).Sign()
+	r.refused(r.agent("a", ""), "POST "+usageRoute, string(event), http.StatusServiceUnavailable, "the price catalogue")
+}
+
+func TestWhatAnOlderLedgerQueuedIsBilledBeforeAClosing(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, rigOptions{policy: booksPolicy, clock: newRigClock("2026-04-01T00:00:00Z")})
+	r.agent("a", "")
+	r.column(`INSERT INTO charges (tenant, domain, reports) VALUES
+		('a', 'api', '[{"at": "2026-03-31T23:00:00Z", "usage": {"cpu_seconds": 40}}]'),
+		('a', 'api', '[{"at": "2026-03-31T23:00:00Z", "refund": true, "usage": {"cpu_seconds": 15}}]') RETURNING tenant`)
+	r.close("a", "2026-03-31")
+	r.stated("a", "cpu", "[25/0/0] -")
 }

@@ -1,15 +1,20 @@
 package ledger_test
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/tidwall/gjson"
 
+	"github.com/quotaweir/quotaweir/amount"
 	"github.com/quotaweir/quotaweir/ledger/internal/event/eventtest"
+	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/ratelimit"
 )
 
 func TestAClosedStatementNeverChanges(t *testing.T) {
@@ -276,4 +281,43 @@ func TestPeriodsThatMeetAddUpOrAreRefused(t *testing.T) {
 	}
 	r.refused(rigAdmin, "GET /v1/usage/rollups?tenant=a&from=2026-03-08T12:08:00Z&to=2026-03-08T12:12:00Z", "", 400, "from: divides an hour")
 	r.has(r.admin("GET /v1/denials?from=2026-03-10T11:28:00Z&to=2026-03-10T13:30:00Z", ""), "denials.#.requests", "[1]")
+}
+
+func TestUsageThatRacesAClosingIsOnOneStatement(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, rigOptions{policy: booksPolicy, clock: newRigClock("2026-04-01T00:00:00Z")})
+	r.agent("a", "")
+	const each = 30
+	var (
+		racers sync.WaitGroup
+		closed [2]string
+	)
+	racers.Go(func() {
+		for i := range each {
+			event := eventtest.New("a", fmt.Sprint(i), march(31, 0, 0)).Set("metrics.cpu_seconds", 1)
+			r.refused(rigAdmin, "POST "+usageRoute, string(event.Sign()), http.StatusAccepted, "")
+		}
+	})
+	for n := range closed {
+		racers.Go(func() {
+			for i := range each {
+				_, err := r.engine.Report(t.Context(), &ratelimit.Report{
+					Attributes: policy.Attributes{{Name: "tenant", Value: "a"}}, Usage: ratelimit.Usage{"cpu_seconds": amount.One}, At: march(31, 0, 0),
+				})
+				if err := errors.Join(err, r.ledger.Step(t.Context(), "drain")); err != nil {
+					t.Error(err)
+				}
+				if i == each/3 {
+					_, closed[n] = r.send(rigAdmin, "POST /v1/statements:close", `{"tenant": "a", "date": "2026-03-31"}`)
+				}
+			}
+		})
+	}
+	racers.Wait()
+	r.settle()
+	valid := int(gjson.Get(closed[0], "lines.0.valid").Int())
+	r.stated("a", "cpu", fmt.Sprintf("[%d/0/0] 0/0/%d", valid, 3*each-valid))
+	if closed[0] != closed[1] {
+		t.Errorf("one closing gave %s, and the other %s", closed[0], closed[1])
+	}
 }

@@ -52,21 +52,25 @@ func (s *scope) profile(id string) *account.Profile {
 
 // quote gives its Input even with an error, or when the work is not metered.
 func (s *scope) quote(ctx context.Context, d Descriptor, at time.Time) (quote.Quote, error) {
-	q := quote.Quote{Input: policy.Input{Attributes: d.Attributes, Usage: d.Usage, Plan: s.given.In(s.domain).Values, Report: true}}
+	var q quote.Quote
+	q.Input = policy.Input{Attributes: d.Attributes, Usage: d.Usage, Plan: s.given.In(s.domain).Values, Report: true, At: at}
 	subjects, err := s.identify(ctx, []Descriptor{d}, admission{})
 	if err != nil {
 		return q, asError(err)
 	}
 	for i := range subjects {
-		subjects[i].Report = true
+		subjects[i].Report, subjects[i].At = true, at
 		q.Input = subjects[i].Input
 	}
 	sel, err := s.selectItems(subjects, pricing{at: at, forgives: func(error) bool { return true }})
+	if err != nil {
+		return q, asError(err)
+	}
 	q.Lines = make([]quote.Line, len(sel.Items))
 	for i := range sel.Items {
 		q.Lines[i] = s.lineOf(&sel.Items[i], at)
 	}
-	return q, err
+	return q, nil
 }
 
 func (s *scope) lineOf(it *item, at time.Time) quote.Line {

@@ -12,6 +12,7 @@ import (
 )
 
 // Func prices a report of one tenant's work at a time. It leaves out a limit that cannot be keyed or priced.
+// Its errors are those of a report: ErrUnavailable means that prices are still on their way.
 type Func func(ctx context.Context, attrs policy.Attributes, usage map[string]amount.Amount, at time.Time) (Quote, error)
 
 // Quote is what a report would do.

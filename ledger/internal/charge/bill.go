@@ -29,9 +29,10 @@ type Bill struct {
 	final []books.Cycle
 }
 
-// NewBill starts a bill.
-func (t *Tariff) NewBill(tx pgx.Tx, schedule account.Schedule, now time.Time) *Bill {
-	return &Bill{Tariff: t, tx: tx, schedule: schedule, now: now, jobs: map[string]job{}}
+// NewBill starts a bill for about n versions.
+func (t *Tariff) NewBill(tx pgx.Tx, schedule account.Schedule, now time.Time, n int) *Bill {
+	const usualLimits = 4
+	return &Bill{Tariff: t, tx: tx, schedule: schedule, now: now, jobs: make(map[string]job, n), changes: make([]posting, 0, n*usualLimits)}
 }
 
 // GuardClosed has [Bill.Take] refuse a version that would lower a closed cycle.
@@ -55,11 +56,11 @@ func (b *Bill) Resume(ctx context.Context, s rawevents.Stored, settled bool) (er
 
 // Take bills a job's next version, unless that would lower a cycle which is guarded.
 func (b *Bill) Take(v *Version) bool {
-	held, changes := b.difference(b.jobs[v.CorrelationID], v)
-	if slices.ContainsFunc(changes, b.lowersFinal) {
+	held, changes := b.difference(b.changes, b.jobs[v.CorrelationID], v)
+	if slices.ContainsFunc(changes[len(b.changes):], b.lowersFinal) {
 		return false
 	}
-	b.jobs[v.CorrelationID], b.changes = job{held, v.quote}, append(b.changes, changes...)
+	b.jobs[v.CorrelationID], b.changes = job{held, v.quote}, changes
 	return true
 }
 

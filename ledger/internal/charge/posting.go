@@ -110,8 +110,9 @@ type job struct {
 	latest quote.Quote
 }
 
-// difference returns what a job holds after its next version, and the changes that lead there, falls first.
-func (t *Tariff) difference(j job, next *Version) (held, changes []posting) {
+// difference returns what a job holds after its next version, and appends the changes that lead there, falls first.
+func (t *Tariff) difference(changes []posting, j job, next *Version) (held, _ []posting) {
+	held = make([]posting, 0, len(j.held)+len(next.quote.Lines))
 	for _, p := range slices.Backward(j.held) {
 		if above := min(p.Top-t.level(&p, &j.latest, &next.quote), p.Amount); above > 0 {
 			fall := p

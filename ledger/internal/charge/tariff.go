@@ -9,8 +9,13 @@ package charge
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"maps"
 	"slices"
+	"sync"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/internal/account"
 	"github.com/quotaweir/quotaweir/internal/quote"
@@ -18,6 +23,7 @@ import (
 	"github.com/quotaweir/quotaweir/ledger/internal/event"
 	"github.com/quotaweir/quotaweir/ledger/internal/rawevents"
 	"github.com/quotaweir/quotaweir/policy"
+	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/store"
 )
 
@@ -29,6 +35,8 @@ type Tariff struct {
 	domain *policy.Domain
 	tenant string
 	quote  quote.Func
+
+	refusal sync.Once
 }
 
 // NewTariff prices by the engine's policy, and by the tenant as the database has it.
@@ -68,10 +76,12 @@ type Version struct {
 // Price fills in what v comes to, and adds its spend to its meters. Each event is
 // priced by itself, so formulas and rounding do not depend on its batch. A meter
 // that cannot be priced, such as spend on an unknown model, is left out.
-func (t *Tariff) Price(ctx context.Context, v *Version) {
-	var err error
-	if v.quote, err = t.quote(ctx, SubjectOf(v.Event).Attributes(t.tenant), v.Meters, v.At); err != nil {
-		t.Log.ErrorContext(ctx, "the policy refuses to count an event", "tenant", t.tenant, "correlation_id", v.CorrelationID, "error", err)
+func (t *Tariff) Price(ctx context.Context, v *Version) (err error) {
+	v.quote, err = t.quote(ctx, SubjectOf(v.Event).Attributes(t.tenant), v.Meters, v.At)
+	if errors.Is(err, ratelimit.ErrUnavailable) {
+		return status.Error(codes.Unavailable, "the price catalogue has not been read yet: try again")
+	} else if err != nil {
+		t.refusal.Do(func() { t.Log.ErrorContext(ctx, "the policy refuses to count some usage events", "tenant", t.tenant, "error", err) })
 	}
 	// Spend that has no price is kept as 0, so that a version which has one is billed whole.
 	v.Charged = event.Meters{meterSpend: 0}
@@ -83,6 +93,7 @@ func (t *Tariff) Price(ctx context.Context, v *Version) {
 			v.Charged[line.Row.Meter] = line.Amount
 		}
 	}
+	return nil
 }
 
 // reprice finds the limits that a stored event would reach today, with the amounts that it had then.

@@ -118,7 +118,9 @@ func (s *service) ingestTenant(ctx context.Context, r route, caller rpc.Caller, 
 	}
 	for _, it := range items {
 		if b.vet(it, keys); it.accepted() {
-			b.tariff.Price(ctx, &it.Version)
+			if err := b.tariff.Price(ctx, &it.Version); err != nil {
+				return err
+			}
 			b.items = append(b.items, it)
 		}
 	}

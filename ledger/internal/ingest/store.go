@@ -85,7 +85,7 @@ func (b *batch) take(ctx context.Context, tx pgx.Tx, closedUntil time.Time, sett
 	if err != nil {
 		return err
 	}
-	bill := b.tariff.NewBill(tx, b.schedule, b.now)
+	bill := b.tariff.NewBill(tx, b.schedule, b.now, len(b.items))
 	for _, s := range earlier {
 		if s.Postings == nil && settled == nil {
 			return errUnsettled
@@ -94,7 +94,7 @@ func (b *batch) take(ctx context.Context, tx pgx.Tx, closedUntil time.Time, sett
 			return err
 		}
 	}
-	if !b.operator {
+	if !b.operator && (len(earlier) > 0 || b.repeatsAJob()) {
 		if err := bill.GuardClosed(ctx); err != nil {
 			return err
 		}
@@ -126,6 +126,14 @@ func (b *batch) take(ctx context.Context, tx pgx.Tx, closedUntil time.Time, sett
 	}
 	// Last, because the drain and other tenants may wait for its rows.
 	return bill.Write(ctx)
+}
+
+func (b *batch) repeatsAJob() bool {
+	jobs := make(map[string]bool, len(b.items))
+	for _, it := range b.items {
+		jobs[it.CorrelationID] = true
+	}
+	return len(jobs) < len(b.items)
 }
 
 // findEarlier returns the time of each of the batch's jobs that has an event, and the events that the batch may replace.
