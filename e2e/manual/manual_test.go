@@ -16,6 +16,9 @@ var given = map[string][]string{
 	"docs/clients.md":    {"make run"},
 	"docs/migrating.md":  {"mkdir config; echo '{domain: old, descriptors: [{key: user, rate_limit: {unit: hour, requests_per_unit: 5}}]}' > config/old.yaml"},
 	"docs/operations.md": {"export QUOTAWEIR_ADMIN_TOKEN=change-me", "quotaweir serve --policy shop.yaml"},
+	"docs/statements.md": {
+		"export QUOTAWEIR_ADMIN_TOKEN=change-me", `quotaweir serve --policy examples/projects/projects.yaml --postgres "$DATABASE_URL"`,
+	},
 }
 
 // policyFrom names the page whose policy another uses.
