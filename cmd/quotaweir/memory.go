@@ -5,7 +5,6 @@ import (
 	"math"
 	"os"
 	"runtime/debug"
-	"sync"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
@@ -17,16 +16,19 @@ const (
 	mib = 1 << 20
 	// leastBodyBudget, in MiB, has room for the largest piece of a response that Envoy sends.
 	leastBodyBudget = 4
+	mostBodyBudget  = 2047 // in bytes, it fits any int
 )
 
 // containerLimit is the memory limit of the process's cgroup, or math.MaxInt64.
-var containerLimit = sync.OnceValue(func() int64 {
+var containerLimit = readContainerLimit()
+
+func readContainerLimit() int64 {
 	limit, err := memlimit.FromCgroup()
 	if err != nil || limit == 0 || limit > math.MaxInt64/2 {
 		return math.MaxInt64
 	}
 	return int64(limit)
-})
+}
 
 // budgets are the defaults of the flags that bound memory.
 type budgets struct{ bodyMiB, inFlight, counters int }
@@ -47,7 +49,7 @@ func budgetsWithin(limit int64) budgets {
 }
 
 // defaultBudgets go by the container's limit, or by GOMEMLIMIT if that is lower.
-var defaultBudgets = sync.OnceValue(func() budgets { return budgetsWithin(min(containerLimit(), debug.SetMemoryLimit(-1))) })
+var defaultBudgets = budgetsWithin(min(containerLimit, debug.SetMemoryLimit(-1)))
 
 // limitMemory has Go collect harder as the process nears its container's limit, unless GOMEMLIMIT says otherwise.
 func limitMemory(log *slog.Logger, container int64) {

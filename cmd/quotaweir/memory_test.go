@@ -3,8 +3,13 @@ package main
 import (
 	"log/slog"
 	"math"
+	"os"
+	"os/exec"
 	"runtime/debug"
+	"strings"
 	"testing"
+
+	"github.com/quotaweir/quotaweir/internal/testbed/testenv"
 )
 
 func TestBudgetsFollowTheMemoryLimit(t *testing.T) {
@@ -16,6 +21,14 @@ func TestBudgetsFollowTheMemoryLimit(t *testing.T) {
 	} {
 		if got := budgetsWithin(limit); got != want {
 			t.Errorf("within %d bytes: %+v, want %+v", limit, got, want)
+		}
+	}
+	help := exec.CommandContext(t.Context(), testenv.Binary(t), "serve", "--help")
+	help.Env = append(os.Environ(), "GOMEMLIMIT=256MiB")
+	out, err := help.Output()
+	for _, flag := range []string{"--body-budget=32", "--max-in-flight=2048", "--memory-max-counters=419430"} {
+		if !strings.Contains(string(out), flag) {
+			t.Errorf("under GOMEMLIMIT the help lacks %s: %v", flag, err)
 		}
 	}
 }

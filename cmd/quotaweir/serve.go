@@ -18,7 +18,6 @@ import (
 	"github.com/quotaweir/quotaweir/ratelimit"
 	"github.com/quotaweir/quotaweir/server"
 	"github.com/quotaweir/quotaweir/store"
-	"github.com/quotaweir/quotaweir/store/memory"
 	"github.com/quotaweir/quotaweir/store/redis"
 )
 
@@ -35,6 +34,7 @@ type serveCmd struct {
 	MaxHeld          int           `group:"Load and shutdown" default:"${max_held}" help:"Most Envoy calls that may wait out a delay. Keep it below Envoy's circuit breaker."`
 	MaxHeldPerKey    int           `group:"Load and shutdown" placeholder:"N" help:"Most of those for one counter. Unset: an eighth of --max-held."`
 	MaxInFlight      int           `group:"Load and shutdown" default:"${max_in_flight}" help:"Most calls being worked on. More are refused at once."`
+	BodyBudget       int           `group:"Load and shutdown" default:"${body_budget}" help:"MiB that the large bodies in hand share, on each port."`
 	MaxConnectionAge time.Duration `group:"Load and shutdown" placeholder:"DURATION" help:"Ask gRPC clients to reconnect after this long. Unset: never."`
 	Drain            time.Duration `group:"Load and shutdown" default:"5s" help:"How long to go on serving after readiness is withdrawn."`
 	ShutdownTimeout  time.Duration `group:"Load and shutdown" default:"${shutdown_timeout}" help:"How long calls then get to finish."`
@@ -48,10 +48,11 @@ type serveCmd struct {
 
 var serveDefaults = kong.Vars{
 	"max_held":            strconv.Itoa(server.DefaultMaxHeld),
-	"max_in_flight":       strconv.Itoa(server.DefaultMaxInFlight),
+	"max_in_flight":       strconv.Itoa(defaultBudgets.inFlight),
+	"body_budget":         strconv.Itoa(defaultBudgets.bodyMiB),
 	"shutdown_timeout":    server.DefaultShutdownTimeout.String(),
 	"store_timeout":       redis.DefaultTimeout.String(),
-	"memory_max_counters": strconv.Itoa(memory.DefaultMaxCounters),
+	"memory_max_counters": strconv.Itoa(defaultBudgets.counters),
 }
 
 // process is the parts of a server, as they are put together.
@@ -93,6 +94,7 @@ func (c *serveCmd) Run(signalled context.Context, std streams) error {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(signalled))
 	defer cancel()
 	p := &process{ctx: ctx, log: slog.New(slog.NewJSONHandler(std.err, &slog.HandlerOptions{Level: c.LogLevel}))}
+	limitMemory(p.log, containerLimit)
 	defer func() {
 		for _, stop := range slices.Backward(p.stops) {
 			stop()
@@ -123,6 +125,8 @@ func (c *serveCmd) checkNumbers() error {
 	switch {
 	case c.GRPC == "" || c.HTTP == "":
 		return errors.New("--grpc and --http need an address; port 0 picks a free one")
+	case c.BodyBudget < leastBodyBudget || c.BodyBudget > mostBodyBudget:
+		return fmt.Errorf("--body-budget is %d: it is in MiB, from %d to %d", c.BodyBudget, leastBodyBudget, mostBodyBudget)
 	case c.Drain < 0 || c.MaxConnectionAge < 0:
 		return errors.New("--drain and --max-connection-age cannot be negative")
 	case c.ShutdownTimeout <= 0 || c.Store.StoreTimeout <= 0:
@@ -135,7 +139,7 @@ func (c *serveCmd) checkNumbers() error {
 func (c *serveCmd) assemble(p *process, set *policy.Set) error {
 	p.options = server.Options{
 		Logger: p.log, GRPC: c.GRPC, HTTP: c.HTTP, Public: c.Public, Info: server.Info{Version: buildVersion()}, Tree: c.tree,
-		MaxHeld: c.MaxHeld, MaxHeldPerKey: c.MaxHeldPerKey, MaxInFlight: c.MaxInFlight,
+		MaxHeld: c.MaxHeld, MaxHeldPerKey: c.MaxHeldPerKey, MaxInFlight: c.MaxInFlight, BodyBudget: c.BodyBudget * mib,
 		MaxConnectionAge: c.MaxConnectionAge, Drain: c.Drain, ShutdownTimeout: c.ShutdownTimeout,
 	}
 	if err := c.Auth.apply(p.ctx, p.log, &p.options); err != nil {
