@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/big"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -120,9 +121,14 @@ func (l *timeline) op() *store.Op {
 	}
 	if l.upTo(4, "once") == 4 {
 		op.Once = record(fmt.Sprint("once", l.upTo(2, "once key")))
+		if l.upTo(1, "roams") == 1 {
+			op.Once.Key = store.Key{Shard: op.Charges[0].Key.Shard, Name: "roaming " + op.Once.Key.Name}
+			op.OnceShards = []uint16{0}
+		}
 	}
 	if len(l.puts) > 0 && l.upTo(4, "take") == 4 {
 		op.Take = &l.puts[l.upTo(len(l.puts)-1, "take key")]
+		op.Leave = []byte("left")[:l.upTo(1, "leave")*4]
 	}
 	if l.upTo(4, "put") == 4 {
 		op.Put = record(fmt.Sprint("put", l.serial))
@@ -181,7 +187,8 @@ func agree(outer *testing.T, url string, cluster bool) {
 }
 
 func applyAll(t *rapid.T, s *redis.Store, ops []*store.Op, inTurn bool) ([]store.Result, []error) {
-	if !inTurn {
+	// Only Apply knows where else to look for a Once.
+	if !inTurn && !slices.ContainsFunc(ops, func(op *store.Op) bool { return op.OnceShards != nil }) {
 		return s.ApplyTogether(t.Context(), ops...)
 	}
 	results, errs := make([]store.Result, len(ops)), make([]error, len(ops))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/quotaweir/quotaweir/internal/testbed/launch"
@@ -46,15 +47,15 @@ func StartEnvoyRedisProxy(t testing.TB, version string, hashTags bool, servers .
 func StartTwemproxy(t testing.TB, hashTags bool, servers ...*Redis) string {
 	t.Helper()
 	addr := launch.Addr(FreePort(t))
-	config := "pool:\n  listen: " + addr + "\n  redis: true\n  hash: murmur\n  distribution: ketama\n"
+	lines := []string{"pool:", "listen: " + addr, "redis: true", "hash: murmur", "distribution: ketama"}
 	if hashTags {
-		config += "  hash_tag: \"{}\"\n"
+		lines = append(lines, `hash_tag: "{}"`)
 	}
-	config += "  servers:\n"
+	lines = append(lines, "servers:")
 	for _, r := range servers {
-		config += "    - " + r.Addr + ":1\n"
+		lines = append(lines, "  - "+r.Addr+":1")
 	}
-	file := Write(t, "nutcracker.yml", config)
+	file := Write(t, "nutcracker.yml", strings.Join(lines, "\n  ")+"\n")
 	p := Start(t, Need(t, "nutcracker"), nil, "--conf-file", file, "--output", filepath.Join(filepath.Dir(file), "log"),
 		"--mbuf-size", "131072", // No key may be longer, and storetest has a very long one.
 		"--stats-addr", "127.0.0.1", "--stats-port", strconv.Itoa(FreePort(t)))
