@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -38,17 +37,7 @@ type budgetsCall struct {
 
 // budgetsRunClients returns the calls by URL and team.
 func budgetsRunClients(t *testing.T, urls []string) map[string][]budgetsCall {
-	python := testenv.Need(t, "python")
-	var stderr bytes.Buffer
-	cmd := exec.CommandContext(t.Context(), python, append([]string{testenv.Path(t, "e2e/testdata/budgets_clients.py")}, urls...)...)
-	cmd.Env, cmd.Stderr = []string{}, &stderr // no proxy or key from the environment
-	out, err := cmd.Output()
-	if strings.Contains(stderr.String(), "ModuleNotFoundError") {
-		testenv.Missing(t, fmt.Errorf("%s lacks openai or anthropic; `make test` installs them", python))
-	}
-	if err != nil {
-		t.Fatalf("%v\n%s", err, &stderr)
-	}
+	out := testenv.Python(t, "e2e/testdata/budgets_clients.py", urls...)
 	calls := map[string][]budgetsCall{}
 	for line := range bytes.Lines(out) {
 		var call budgetsCall

@@ -47,7 +47,8 @@ func keepCatalogs(p *process, set *policy.Set) *catalogs.Keeper {
 	const help = "0 while llm.catalog is bad or out of reach, and an older one, or none, is in force."
 	p.options.Telemetry.Observe("catalog_last_refresh_successful", help, telemetry.Gauge, func() float64 {
 		problems, _ := errors.AsType[policy.Problems](p.options.Telemetry.Reloads().Err)
-		if !keeper.Current() || slices.ContainsFunc(problems, func(p policy.Problem) bool { return strings.HasPrefix(p.Message, "catalog:") }) {
+		badFile := slices.ContainsFunc(problems, func(p policy.Problem) bool { return strings.HasPrefix(p.Message, "catalog:") })
+		if badFile || !keeper.Current() {
 			return 0
 		}
 		return 1

@@ -3,9 +3,7 @@ package pricing_test
 import (
 	"bytes"
 	"encoding/json"
-	"fmt"
 	"math"
-	"os/exec"
 	"runtime"
 	"strings"
 	"testing"
@@ -40,17 +38,7 @@ func (c *oracleCall) input() *policy.Input {
 
 // askOracle returns the package's whole catalogue, and random calls to each of its models.
 func askOracle(t testing.TB) (catalog []byte, calls []oracleCall) {
-	var stderr bytes.Buffer
-	cmd := exec.CommandContext(t.Context(), testenv.Need(t, "python"), "testdata/oracle.py")
-	cmd.Env, cmd.Stderr = []string{}, &stderr
-	out, err := cmd.Output()
-	if strings.Contains(stderr.String(), "ModuleNotFoundError") {
-		testenv.Missing(t, fmt.Errorf("%s lacks genai-prices; `make test` installs it", cmd.Path))
-	}
-	if err != nil {
-		t.Fatalf("%v\n%s", err, &stderr)
-	}
-	catalog, out, _ = bytes.Cut(out, []byte("\n"))
+	catalog, out, _ := bytes.Cut(testenv.Python(t, "internal/pricing/testdata/oracle.py"), []byte("\n"))
 	for line := range bytes.Lines(out) {
 		calls = append(calls, oracleCall{})
 		if err := json.Unmarshal(line, &calls[len(calls)-1]); err != nil {

@@ -1,4 +1,4 @@
-"""Prints the catalogue of the package genai-prices as a feed, then random calls to each model and that package's prices."""
+"""Prints the catalogue of genai-prices as a feed, then random calls to each model, with that package's prices."""
 
 import dataclasses
 import json
@@ -27,7 +27,9 @@ def plain(value: Any) -> Any:
     fields = vars(value)
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {name.rstrip("_"): v for name, v in fields.items() if v is not None and name[0] != "_" and name != "extractors"}
+    return {
+        name.rstrip("_"): v for name, v in fields.items() if v is not None and name[0] != "_" and name != "extractors"
+    }
 
 
 def names_in(rule: Any) -> list[str]:
@@ -73,7 +75,11 @@ def main() -> None:
     print(json.dumps(providers, default=plain))
     for provider in providers:
         for model in provider.models:
-            by_id = {**random_call(provider, model), "provider": provider.id, "model": (names_in(model.match) or [model.id])[0]}
+            by_id = {
+                **random_call(provider, model),
+                "provider": provider.id,
+                "model": (names_in(model.match) or [model.id])[0],
+            }
             for call in [by_id, *(random_call(provider, model) for _ in range(CALLS_EACH - 1))]:
                 print(json.dumps(priced_call(call), default=plain))
 

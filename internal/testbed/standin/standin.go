@@ -1,6 +1,7 @@
 // Package standin is a local stand-in for an LLM provider. It speaks OpenAI
-// Chat, OpenAI Responses and Anthropic Messages, as JSON or as a stream, and
-// keeps a bill of its own. Its answer is always the same few words, but it bills
+// Chat, OpenAI Responses and Anthropic Messages, as JSON or as a stream, and the
+// streams of Gemini and Bedrock Converse. It keeps a bill of its own.
+// Its answer is always the same few words, but it bills
 // nine tenths of the request's output cap, so that a budget runs out quickly.
 package standin
 
@@ -70,6 +71,12 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	var req request
 	body, err := io.ReadAll(r.Body)
+	for path, write := range streamsByPath {
+		if named := path.FindStringSubmatch(r.URL.Path); named != nil {
+			write(w, p.charge(named[1], body, 0))
+			return
+		}
+	}
 	api := apis[r.URL.Path]
 	switch {
 	case api == nil:
@@ -82,18 +89,23 @@ func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		writeError(w, http.StatusBadRequest, "include_usage is only for chat streams")
 		return
 	}
-	input := int64(len(body))/3 + 5
-	outputCap := cmp.Or(req.MaxTokens, req.MaxCompletionTokens, req.MaxOutputTokens, 100)
-	item := Item{Model: req.Model, Input: input, Cached: input / 4, Output: outputCap - outputCap/10}
-	p.mu.Lock()
-	p.bill = append(p.bill, item)
-	p.mu.Unlock()
-
+	item := p.charge(req.Model, body, cmp.Or(req.MaxTokens, req.MaxCompletionTokens, req.MaxOutputTokens))
 	if answer := api(req, item); req.Stream {
 		writeEvents(w, answer.events)
 	} else {
 		writeJSON(w, http.StatusOK, answer.whole)
 	}
+}
+
+// charge puts a request on the bill.
+func (p *Provider) charge(model string, body []byte, outputCap int64) Item {
+	input := int64(len(body))/3 + 5
+	outputCap = cmp.Or(outputCap, 100)
+	item := Item{Model: model, Input: input, Cached: input / 4, Output: outputCap - outputCap/10}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.bill = append(p.bill, item)
+	return item
 }
 
 func writeError(w http.ResponseWriter, status int, message string) {

@@ -17,7 +17,8 @@ var (
 var cohere = family{
 	routes: []route{
 		{"/v1/chat", Paid, cohereChat}, {"/v2/chat", Paid, cohereChat}, {"/v1/generate", Paid, cohereChat},
-		{"/v1/embed", Paid, cohereEmbed}, {"/v2/embed", Paid, cohereEmbed}, {"/v1/rerank", Paid, cohereEmbed}, {"/v2/rerank", Paid, cohereEmbed},
+		{"/v1/embed", Paid, cohereEmbed}, {"/v2/embed", Paid, cohereEmbed},
+		{"/v1/rerank", Paid, cohereEmbed}, {"/v2/rerank", Paid, cohereEmbed},
 		{"/embed-jobs", Batch, cohereEmbed},
 	},
 	members: map[string]role{

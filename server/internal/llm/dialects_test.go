@@ -3,27 +3,19 @@ package llm
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/binary"
-	"fmt"
-	"hash/crc32"
 	"maps"
 	"slices"
 	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/quotaweir/quotaweir/internal/testbed/standin"
 )
 
 const awsStream = "application/vnd.amazon.eventstream"
 
-// frame returns one frame of an AWS event stream.
-func frame(messageType, payload string) string {
-	headers := fmt.Sprintf("\x0b:event-type\x07\x00\x05chunk\x0d:message-type\x07\x00%c%s", len(messageType), messageType)
-	b := binary.BigEndian.AppendUint32(nil, uint32(16+len(headers)+len(payload)))
-	b = binary.BigEndian.AppendUint32(b, uint32(len(headers)))
-	b = append(binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)), headers+payload...)
-	return string(binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)))
-}
+func frame(messageType, payload string) string { return standin.Frame(messageType, "chunk", payload) }
 
 // packed returns the frames of an invocation's stream.
 func packed(events ...string) (stream string) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"mime"
+	"slices"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -29,7 +30,8 @@ func badForm(cause string) error { return fmt.Errorf("the multipart request body
 // mime/multipart is more lenient, and does not say where a part lies.
 func readForm(contentType, text string) (*form, error) {
 	media, parameters, err := mime.ParseMediaType(contentType)
-	if err != nil || media != "multipart/form-data" || parameters["boundary"] == "" || strings.Count(strings.ToLower(contentType), "boundary=") != 1 {
+	oneBoundary := parameters["boundary"] != "" && strings.Count(strings.ToLower(contentType), "boundary=") == 1
+	if err != nil || media != "multipart/form-data" || !oneBoundary {
 		return nil, badForm("needs the type multipart/form-data, with one boundary")
 	}
 	delimiter := "--" + parameters["boundary"]
@@ -60,6 +62,8 @@ func readForm(contentType, text string) (*form, error) {
 	return f, nil
 }
 
+var plainEncodings = []string{"binary", "8bit", "7bit"}
+
 // readPart takes what lies between two delimiters.
 func readPart(piece string) (name, value string, isFile bool, err error) {
 	headers, value, hasHeaders := strings.Cut(piece, "\r\n\r\n")
@@ -76,7 +80,7 @@ func readPart(piece string) (name, value string, isFile bool, err error) {
 			return "", "", false, badForm("has a part whose headers are malformed")
 		case header == "content-disposition":
 			dispositions = append(dispositions, text)
-		case header == "content-transfer-encoding" && !strings.Contains(" binary 8bit 7bit ", " "+strings.ToLower(strings.TrimSpace(text))+" "):
+		case header == "content-transfer-encoding" && !slices.Contains(plainEncodings, strings.ToLower(strings.TrimSpace(text))):
 			return "", "", false, badForm("has a part with a content-transfer-encoding")
 		}
 	}

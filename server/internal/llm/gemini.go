@@ -38,7 +38,8 @@ var gemini = family{
 		{":counttokens", Free, generate}, {":computetokens", Free, generate}, {":cancel", Free, generate},
 		{":fetchpredictoperation", Free, generate},
 		{":batchgeneratecontent", Batch, generate}, {":asyncbatchembedcontent", Batch, generate}, {"/batchpredictionjobs", Batch, generate},
-		{"bidigeneratecontent", Socket, generate}, {"bidigeneratecontentconstrained", Socket, generate}, {"bidigeneratemusic", Socket, generate},
+		{"bidigeneratecontent", Socket, generate}, {"bidigeneratecontentconstrained", Socket, generate},
+		{"bidigeneratemusic", Socket, generate},
 	},
 	stores: []route{{"/filesearchstores", Free, generate}, {"/cachedcontents", Paid, cachedContents}},
 	polled: []string{"/interactions/"},
@@ -61,7 +62,9 @@ var modalities = func() map[string][3]string {
 	image := [3]string{pricing.InputImage, pricing.CachedImage, pricing.OutputImage}
 	video := [3]string{pricing.InputVideo, pricing.CachedVideo, pricing.OutputVideo}
 	audio := [3]string{pricing.InputAudio, pricing.CachedAudio, pricing.OutputAudio}
-	return map[string][3]string{"image": image, "2": image, "video": video, "3": video, "audio": audio, "4": audio, "document": image, "5": image}
+	return map[string][3]string{
+		"image": image, "2": image, "video": video, "3": video, "audio": audio, "4": audio, "document": image, "5": image,
+	}
 }()
 
 // readModalities takes the lists that split the input, the cached input and the output, in that order.

@@ -138,7 +138,7 @@ func resolve(target string) (resolved string, sure bool) {
 	return strings.ToValidUTF8(path.Clean(target), "\ufffd"), sure
 }
 
-var errUnsureModel = errors.New("servers differ on which model this path names: send it once, with no dot segments, parameters or double escapes")
+var errUnsureModel = errors.New("servers differ on which model this path names: name one, with no dot segments or double escapes")
 
 // span is where the model lies in a path. The zero value is nowhere.
 type span struct{ start, end int }
