@@ -123,6 +123,14 @@ func TestTheNotesSayWhatTheChartCannotSet(t *testing.T) {
 	}
 }
 
+func TestRLSSendsTheTokenAndNoClaim(t *testing.T) {
+	t.Parallel()
+	r := render(t, `{policy: "{domain: d, jwt: {keys: k.pub}, attributes: {tier: {claim: tier}}}", istio: {attach: rls, selector: {app: a}, context: GATEWAY}}`)
+	if filter := all[networking.EnvoyFilter](r)[0].String(); !strings.Contains(filter, `"authorization"`) || strings.Contains(filter, "tier") {
+		t.Errorf("got %s", filter)
+	}
+}
+
 func TestRLSSendsTheDefaultHeaderOfAccessKeys(t *testing.T) {
 	t.Parallel()
 	for _, keys := range []string{"{}", "{required: true}"} {

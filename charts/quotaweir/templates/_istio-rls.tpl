@@ -91,7 +91,7 @@
 {{- $actions := list }}
 {{- range $rule.actions }}
 {{- $peer := include "quotaweir.rlsExpression" (list "remote_address" $.peer) | fromJson }}
-{{- $actions = append $actions (ternary $peer . (hasKey . "remote_address")) }}
+{{- $actions = append $actions (ternary $peer . (or (hasKey . "remote_address") (hasKey . "remoteAddress"))) }}
 {{- end }}
 {{- $_ := set $rule "actions" $actions }}
 {{- end }}

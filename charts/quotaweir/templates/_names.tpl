@@ -6,7 +6,7 @@
 {{- define "quotaweir.baseName" -}}
 {{- $name := include "quotaweir.name" . }}
 {{- $full := ternary .Release.Name (printf "%s-%s" .Release.Name $name) (contains $name .Release.Name) }}
-{{- .Values.fullnameOverride | default $full | trunc 45 | trimSuffix "-" }}
+{{- .Values.fullnameOverride | default $full | trunc 45 | trimSuffix "-" | trimSuffix "." }}
 {{- end }}
 
 {{/* A release's name may hold dots and begin with a digit, and a Service's may not. */}}
