@@ -58,13 +58,39 @@ func BenchmarkLargePrompts(b *testing.B) {
 			if err != nil || status.Limits[0].Used != float64(served.Load()*tokensEach) {
 				b.Errorf("%d were served, and the limit stands at %+v, %v", served.Load(), status, err)
 			}
-			peak := procPeakMegabytes(b, q.PID())
-			if peak >= 400 {
-				b.Errorf("the peak was %.0f MB, want under 400", peak)
-			}
-			b.ReportMetric(peak, "peak-RSS-MB")
+			reportPeak(b, q.PID())
 			b.ReportMetric(float64(served.Load()), "metered")
 			b.ReportMetric(float64(denied.Load()), "denied")
 		})
 	}
+}
+
+func reportPeak(b *testing.B, pid int) {
+	peak := procPeakMegabytes(b, pid)
+	if peak >= 400 {
+		b.Errorf("the peak was %.0f MB, want under 400", peak)
+	}
+	b.ReportMetric(peak, "peak-RSS-MB")
+}
+
+// BenchmarkLargePromptsDirect sends them with no Envoy to slow them, which is the worst case for memory.
+func BenchmarkLargePromptsDirect(b *testing.B) {
+	s, messages := startSized(b), sizingPrompt("red")
+	messages[1].GetRequestBody().Body = []byte(`{"model":"m","stream":true,"input":"` + strings.Repeat("a", 15e6) + `"}`)
+	var served atomic.Int64
+	for b.Loop() {
+		var calls sync.WaitGroup
+		for range 200 {
+			calls.Go(func() {
+				if err := s.converse(messages...); err == nil {
+					served.Add(1)
+				} else if !strings.Contains(err.Error(), "quotaweir_overloaded") {
+					b.Errorf("%.300v", err)
+				}
+			})
+		}
+		calls.Wait()
+	}
+	reportPeak(b, s.PID())
+	b.ReportMetric(float64(served.Load()), "metered")
 }

@@ -91,7 +91,7 @@ func (s *sized) each(n int, add func(i int) error) {
 
 // converse opens an ext_proc call, gets an answer to each message, and leaves the call open.
 func (s *sized) converse(messages ...*extprocv3.ProcessingRequest) error {
-	stream, err := extprocv3.NewExternalProcessorClient(s.conn).Process(s.b.Context())
+	stream, err := extprocv3.NewExternalProcessorClient(s.conn).Process(s.b.Context(), grpc.MaxCallRecvMsgSize(32<<20))
 	for _, m := range messages {
 		if err == nil {
 			err = stream.Send(m)

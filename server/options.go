@@ -20,7 +20,7 @@ const (
 	// 1,024 requests by default, for calls that are not delayed.
 	DefaultMaxHeld         = 800
 	DefaultMaxInFlight     = 10_000
-	DefaultBodyBudget      = 128 << 20
+	DefaultBodyBudget      = 96 << 20
 	DefaultShutdownTimeout = 10 * time.Second
 )
 

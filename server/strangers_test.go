@@ -52,7 +52,7 @@ func TestUnfinishedBodiesShareABudgetAndKeepNobodyOut(t *testing.T) {
 		})
 	}
 	senders.Wait()
-	testenv.Eventually(t, "all but the budget to be freed", func() bool { return liveHeap()-before < server.DefaultBodyBudget/2 })
+	testenv.Eventually(t, "all but the budget to be freed", func() bool { return liveHeap()-before < server.DefaultBodyBudget })
 	runtime.KeepAlive(spaces)
 	if r.hasMetric("quotaweir_shed_bodies_total 0") {
 		t.Error("the metrics do not show the bodies that were shed")

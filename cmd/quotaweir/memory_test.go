@@ -14,8 +14,8 @@ import (
 
 func TestBudgetsFollowTheMemoryLimit(t *testing.T) {
 	for limit, want := range map[int64]budgets{
-		math.MaxInt64: {128, 10_000, 2_000_000},
-		4096 * mib:    {128, 10_000, 2_000_000},
+		math.MaxInt64: {96, 10_000, 2_000_000},
+		4096 * mib:    {96, 10_000, 2_000_000},
 		256 * mib:     {32, 2048, 419_430},
 		mib:           {4, 1024, 10_000},
 	} {

@@ -126,6 +126,7 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 	defer place.Free()
 	call, err := x.check(ctx, &place)
 	x.request.Body = nil
+	x.message.Discard() // call has a copy
 	if err != nil {
 		return x.server.gate.Fail(api, err)
 	}
@@ -133,7 +134,7 @@ func (x *exchange) decide(ctx context.Context, edit *edits) error {
 		x.rewrite(call, edit)
 	}
 	// From here on only a rewritten body is kept, in the room that the message had.
-	if x.message.Discard(); edit.body == nil {
+	if edit.body == nil {
 		x.message.Free()
 	} else if x.held() && !x.message.Keep() {
 		x.decision = x.server.gate.Engine.Refuse(x.domain, errNoRoomToHold)
