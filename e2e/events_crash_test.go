@@ -176,15 +176,15 @@ func TestEventsAddUpAcrossKills(t *testing.T) {
 			return fmt.Sprintf("%sn%dt%d", r.at.UTC().Truncate(time.Hour).Format(time.RFC3339), r.node, r.job%7%2)
 		}))
 
+	// Which days a job is billed on depends on which of its versions came in time, but not what they add up to.
 	all := 0
-	for date, sum := range days {
+	for _, sum := range days {
 		all += sum.milliGPU
-		s.await("GET /v1/usage/daily?limit_name=budget:gpu"+from, fmt.Sprintf(`points.#(date==%q).valid`, date), fmt.Sprint(float64(sum.milliGPU)/1000))
 	}
-	limits := s.call("GET /v1/limits/effective?tenant=acme", "")
-	budget := limits.Get(`limits.#(name=="budget:gpu")`)
-	today := days[budget.Get("window_start").Time().In(zone).Format(time.DateOnly)].milliGPU
-	if rolling := eventsMilli(limits.Get(`limits.#(name=="quota:gpu_seconds").used`)); rolling != all || eventsMilli(budget.Get("used")) != today {
-		t.Errorf("the counters are %s, want %d and today %d thousandths", limits, all, today)
-	}
+	whole := fmt.Sprint(float64(all) / 1000)
+	s.await("GET /v1/usage?limit_name=budget:gpu"+from, "valid", whole)
+	const limits, budget = "GET /v1/limits/effective?tenant=acme", `limits.#(name=="budget:gpu")`
+	s.await(limits, `limits.#(name=="quota:gpu_seconds").used`, whole)
+	today := s.call(limits, "").Get(budget + ".window_start").Str
+	s.await(limits, budget+".used", s.call("GET /v1/usage?limit_name=budget:gpu&tenant=acme&from="+today, "").Get("valid").Raw)
 }

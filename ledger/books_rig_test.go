@@ -26,7 +26,8 @@ limits:
 func (r *rig) agent(tenant, more string) string {
 	r.t.Helper()
 	r.admin("POST /v1/tenants", fmt.Sprintf(`{"id": %q %s}`, tenant, more))
-	r.admin("POST /v1/tenants/"+tenant+"/signing-keys", fmt.Sprintf(`{"key_id": %q, "public_key": %q}`, eventtest.KeyID, eventtest.PublicKey(tenant)))
+	r.admin("POST /v1/tenants/"+tenant+"/signing-keys",
+		fmt.Sprintf(`{"key_id": %q, "public_key": %q}`, eventtest.KeyID, eventtest.PublicKey(tenant)))
 	r.settle()
 	return r.token(tenant, "ingest:usage", "read")
 }
@@ -51,7 +52,8 @@ func (r *rig) reset(tenant, limit string) {
 	r.must(r.engine.Reset(r.t.Context(), ratelimit.Counter{Limit: limit, Key: policy.Attributes{{Name: "tenant", Value: tenant}}}))
 }
 
-// stated wants valid, over and late of one limit on each of a tenant's statements, as "1000/0/0 - 100/0/0". A closed one is in brackets.
+// stated wants valid, over and late of one limit on each of a tenant's statements, as "1000/0/0 - 100/0/0".
+// A closed one is in brackets.
 func (r *rig) stated(tenant, limit, want string) {
 	r.t.Helper()
 	if got := r.statements(tenant, limit); got != want {

@@ -54,7 +54,8 @@ func TestARiseLandsAtItsTimeAndAFallGoesBackNewestFirst(t *testing.T) {
 	r.ingest(token, r.cpu("a", "job", 700), r.cpu("a", "job", 750))
 	r.stated("a", "cpu", "700/0/0 50/0/0")
 	r.counted("a", "cpu", "50")
-	if kept := r.column(`SELECT meters ->> 'cpu_seconds' FROM superseded_events ORDER BY at`); strings.Join(kept, " ") != "1000 1100 1040 700" {
+	kept := r.column(`SELECT meters ->> 'cpu_seconds' FROM superseded_events ORDER BY at`)
+	if strings.Join(kept, " ") != "1000 1100 1040 700" {
 		t.Errorf("the earlier versions are %v", kept)
 	}
 }
@@ -189,7 +190,8 @@ func TestAMovedAnchorEndsTheOpenCycleEarly(t *testing.T) {
 	token := r.agent("a", "")
 	r.ingest(token, r.cpu("a", "before", 10))
 	r.clock.set("2026-03-10T12:40:00Z")
-	r.has(r.admin("PATCH /v1/tenants/a", `{"cycle_anchor": "2026-03-05"}`), "[cycle_start,cycle_end]", `["2026-03-10T12:40:00Z","2026-04-05T00:00:00Z"]`)
+	r.has(r.admin("PATCH /v1/tenants/a", `{"cycle_anchor": "2026-03-05"}`), "[cycle_start,cycle_end]",
+		`["2026-03-10T12:40:00Z","2026-04-05T00:00:00Z"]`)
 	r.ingest(token, r.cpu("a", "after", 7))
 	r.close("a", "2026-03-09")
 	r.has(r.admin("PATCH /v1/tenants/a", `{"cycle_anchor": "2026-03-20"}`), "cycle_end", `"2026-03-20T00:00:00Z"`)
@@ -257,7 +259,8 @@ func TestTheManualsQueryOfTheArchiveLeavesOutSupersededVersions(t *testing.T) {
 	s.restart()
 	testenv.Eventually(t, "the days to be archived", func() bool { return s.count("events")+s.count("superseded_events") == 0 })
 	for files, want := range map[string]string{"*/*.parquet": "1 300.000000 ", "superseded/*/*.parquet": "2 21.000000 "} {
-		if out, err := exec.Command(python, "-c", readArchive, filepath.Join(folder, files)).CombinedOutput(); !strings.HasPrefix(string(out), want) {
+		out, err := exec.Command(python, "-c", readArchive, filepath.Join(folder, files)).CombinedOutput()
+		if !strings.HasPrefix(string(out), want) {
 			t.Errorf("in %s DuckDB read %s (%v), want %s", files, out, err, want)
 		}
 	}

@@ -81,8 +81,8 @@ func installEvents(c *core.Core, config Config) (err error) {
 // installRetention returns how long raw events are kept.
 func installRetention(c *core.Core, r Retention) (keep time.Duration, err error) {
 	days, months := cmp.Or(r.EventDays, 30), cmp.Or(r.RollupMonths, 24)
-	// A replacement takes its event out of the rollups and the counters, which must
-	// therefore still be there. The store keeps a recorded window for 35 days.
+	// A replacement takes its event out of the rollups, and a late event needs its window's
+	// total, so both must still be there. The ledger keeps such a total for 35 days.
 	if days < 1 || days > 34 || months > 1200 || months*28 < days+2 {
 		return 0, errors.New("raw events must be kept from 1 to 34 days, and rollups for longer, up to 1,200 months")
 	}

@@ -18,7 +18,8 @@ func BenchmarkCloseStatements(b *testing.B) {
 	s.tenant("acme", doc{})
 	s.exec(fmt.Sprintf(`INSERT INTO quotaweir.tenants SELECT 't' || n, org, name, plan, plan_values, timezone, cycle, cycle_anchor, created_at
 			FROM quotaweir.tenants, generate_series(1, %[1]d) AS n;
-		INSERT INTO quotaweir.usage SELECT 't' || n, timestamptz '2026-02-01T00:00:00Z' + step * interval '13 hours', 'api', name, 'cost', '', 1, 0, 0
+		INSERT INTO quotaweir.usage SELECT 't' || n, timestamptz '2026-02-01T00:00:00Z' + step * interval '13 hours',
+				'api', name, 'cost', '', 1, 0, 0
 			FROM generate_series(1, 50) AS step, generate_series(1, %[1]d) AS n, unnest('{units,tokens}'::text[]) AS name ORDER BY step;
 		ANALYZE`, b.N))
 	b.ResetTimer()
@@ -26,7 +27,8 @@ func BenchmarkCloseStatements(b *testing.B) {
 	for first := range 4 {
 		callers.Go(func() {
 			for n := first + 1; n <= b.N; n += 4 {
-				if code, text := s.send(siteAdmin, "/v1/statements:close", doc{"tenant": fmt.Sprint("t", n), "date": "2026-02-28"}); code != http.StatusOK {
+				code, text := s.send(siteAdmin, "/v1/statements:close", doc{"tenant": fmt.Sprint("t", n), "date": "2026-02-28"})
+				if code != http.StatusOK {
 					b.Errorf("%d %s", code, text)
 				}
 			}

@@ -24,7 +24,8 @@ func TestAClosedStatementNeverChanges(t *testing.T) {
 	r.ingest(token, r.cpu("a", "job", 4000))
 	r.clock.set("2026-04-02T00:00:00Z")
 	closed := r.close("a", "2026-03-31")
-	r.has(gjson.Parse(closed), "[closed,lines.#.[limit_name,meter,valid,over,limited,late]]", `[true,[["cpu","cpu_seconds","4000","0","0","0"]]]`)
+	r.has(gjson.Parse(closed), "[closed,lines.#.[limit_name,meter,valid,over,limited,late]]",
+		`[true,[["cpu","cpu_seconds","4000","0","0","0"]]]`)
 
 	before := r.dump("")
 	for _, at := range []time.Time{r.clock.Now(), march(20, 0, 0)} {
@@ -153,7 +154,8 @@ func TestStatementsOfAllTenantsInPagesAndAsCSV(t *testing.T) {
 			t.Errorf("pages of %d have %q", size, got)
 		}
 	}
-	r.has(r.admin("GET /v1/statements?date=2026-02-01", ""), "statements.#.[tenant,closed]", `[["=no account",false],["early",true],["z",false]]`)
+	r.has(r.admin("GET /v1/statements?date=2026-02-01", ""), "statements.#.[tenant,closed]",
+		`[["=no account",false],["early",true],["z",false]]`)
 	want = `tenant,from,to,closed,domain,limit_name,meter,model,key_id,valid,over,limited,late
 '=no account,2026-01-01T00:00:00Z,2026-02-01T00:00:00Z,false,api,units,cost,,,2,0,0,0
 early,2026-01-15T00:00:00Z,2026-02-15T00:00:00Z,true,api,units,cost,,,1,0,0,0
@@ -255,14 +257,14 @@ func TestPeriodsThatMeetAddUpOrAreRefused(t *testing.T) {
 			r.ingest(token, eventtest.New(tenant[0], fmt.Sprint(i), at).Set("metrics.cpu_seconds", 1<<i))
 		}
 	}
-	for _, query := range []string{"period=daily", "period=total", "period=hourly", "period=total&group_by=node_id", "period=daily&node_id=node-1"} {
+	for _, query := range []string{"daily", "total", "hourly", "total&group_by=node_id", "daily&node_id=node-1"} {
 		for period, want := range map[string]float64{
 			"from=2026-03-07&to=2026-03-08T12:00:00Z": 3, "from=2026-03-08T12:00:00Z&to=2026-03-10": 28,
 			"from=2026-03-07&to=2026-03-08T12:30:00Z": 7, "from=2026-03-08T12:30:00Z&to=2026-03-10": 24,
 			"from=2026-03-08T10:00:00Z&to=2026-03-08T13:00:00Z": 4,
 		} {
 			var sum float64
-			for _, cpu := range r.admin("GET /v1/usage/rollups?tenant=a&"+query+"&"+period, "").Get("rollups.#.meters.cpu_seconds").Array() {
+			for _, cpu := range r.admin("GET /v1/usage/rollups?tenant=a&period="+query+"&"+period, "").Get("rollups.#.meters.cpu_seconds").Array() {
 				sum += cpu.Float()
 			}
 			if sum != want {

@@ -51,7 +51,7 @@ func (b *books) serve(binary func() (string, error), more ...string) *launch.Quo
 	q, err := launch.StartBinary(path, []string{"QUOTAWEIR_ADMIN_TOKEN=admin"},
 		append([]string{"--policy", b.policy, "--redis", b.redis.URL(), "--store-timeout", "10s"}, more...)...)
 	b.must(err)
-	b.Cleanup(func() { q.Stop() })
+	b.Cleanup(func() { _ = q.Stop() })
 	return q
 }
 
@@ -149,7 +149,8 @@ func TestTheBooksHoldThroughARollingUpgrade(t *testing.T) {
 	b.await(newLedger, usage+"&model=large", totals, "[10,0]")
 
 	// A quota that is younger than the old ledger's events has nothing of theirs to give back.
-	b.call(newLedger, "POST /v1/quota", fields{"tenant": "acme", "name": "young", "meter": "cpu_seconds", "period": "rolling_30d", "hard_limit": 1e6})
+	young := fields{"tenant": "acme", "name": "young", "meter": "cpu_seconds", "period": "rolling_30d", "hard_limit": 1e6}
+	b.call(newLedger, "POST /v1/quota", young)
 	b.event(newLedger, "fresh", now, 600)
 	b.event(newLedger, "shrinks", now.Add(time.Second), 200)
 	b.event(newLedger, "grows", now.Add(time.Second), 1100)
@@ -182,11 +183,12 @@ func TestTheBooksHoldThroughARollingUpgrade(t *testing.T) {
 	b.redis.Do("FLUSHALL")
 	b.await(oldLedger, limits, counter, "2390")
 
-	oldLedger.Stop()
+	b.must(oldLedger.Stop())
 	closing := fields{"tenant": "acme", "date": lastCycle.Format(time.DateOnly)}
 	closed := b.call(newLedger, "POST /v1/statements:close", closing).Raw
 	b.event(newLedger, "last cycle", now, 0)
-	b.await(newLedger, "GET /v1/statements?tenant=acme", "statements.#.lines.0.[valid,over,late]", `[["2000","2000","0"],["2000","390","-4000"]]`)
+	b.await(newLedger, "GET /v1/statements?tenant=acme", "statements.#.lines.0.[valid,over,late]",
+		`[["2000","2000","0"],["2000","390","-4000"]]`)
 	if again := b.call(newLedger, "POST /v1/statements:close", closing).Raw; again != closed {
 		t.Errorf("the statement was\n%s\nand is now\n%s", closed, again)
 	}

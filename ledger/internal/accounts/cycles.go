@@ -41,7 +41,8 @@ func (s *service) changeCycle(ctx context.Context, tx pgx.Tx, t *quotaweirv1.Ten
 		turnsAt = &from
 	}
 	rule := schedule.Rule(now)
-	_, err = tx.Exec(ctx, `UPDATE tenants SET timezone = $2, cycle = $3, cycle_anchor = $4::text::date, cycles = $5, turns_at = $6 WHERE id = $1`,
+	_, err = tx.Exec(ctx, `UPDATE tenants SET timezone = $2, cycle = $3, cycle_anchor = $4::text::date,
+		cycles = $5, turns_at = $6 WHERE id = $1`,
 		t.Id, rule.Timezone, cycleName(rule), rule.Anchor, schedule.Rules(), turnsAt)
 	return err
 }

@@ -32,8 +32,8 @@ func (s *service) ListJobs(ctx context.Context, r *quotaweirv1.ListJobsRequest) 
 			return err
 		}
 		args["tenant"] = c.Tenant
-		rows, _ := tx.Query(ctx, `SELECT correlation_id, status, started_at, ended_at, at, agent_id, agent_type, node_id, scope, model, meters, event
-			FROM events WHERE tenant = @tenant AND at >= @from AND at < @to AND (started_at, correlation_id) < (@started, @id)
+		rows, _ := tx.Query(ctx, `SELECT correlation_id, status, started_at, ended_at, at, agent_id, agent_type, node_id, scope, model,
+			meters, event FROM events WHERE tenant = @tenant AND at >= @from AND at < @to AND (started_at, correlation_id) < (@started, @id)
 				AND @status IN ('', status) AND @node IN ('', node_id) AND @type IN ('', agent_type)
 			ORDER BY started_at DESC, correlation_id DESC LIMIT @limit`, args)
 		jobs, err := pgx.CollectRows(rows, scanJob)
@@ -81,7 +81,8 @@ func scanJob(row pgx.CollectableRow) (*quotaweirv1.Job, error) {
 			} `json:"job"`
 		}
 	)
-	err := row.Scan(&j.CorrelationId, &j.Status, &started, &ended, &at, &j.AgentId, &j.AgentType, &j.NodeId, &j.Scope, &j.Model, &meters, &text)
+	err := row.Scan(&j.CorrelationId, &j.Status, &started, &ended, &at, &j.AgentId, &j.AgentType, &j.NodeId,
+		&j.Scope, &j.Model, &meters, &text)
 	if err == nil {
 		err = json.Unmarshal(text, &signed)
 	}

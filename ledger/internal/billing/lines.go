@@ -22,7 +22,8 @@ const openRows = `
 
 // One statement reads both whether a cycle is closed and its lines, so a closing meanwhile is seen whole or not at all.
 const selectLines = `
-	SELECT n, s.closed_at, l.* FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[]) WITH ORDINALITY AS c (tenant, starts_at, ends_at, n)
+	SELECT n, s.closed_at, l.*
+	FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[]) WITH ORDINALITY AS c (tenant, starts_at, ends_at, n)
 	LEFT JOIN LATERAL (SELECT closed_at FROM statements WHERE tenant = c.tenant AND starts_at = c.starts_at LIMIT 1) AS s ON true
 	LEFT JOIN LATERAL (
 		SELECT limit_name, meter, domain, CASE WHEN $4 THEN model ELSE '' END AS model, CASE WHEN $5 THEN key_id ELSE '' END AS key_id,

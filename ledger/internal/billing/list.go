@@ -152,7 +152,7 @@ func (l *listing) appendCycles(to []*quotaweirv1.Statement, h *holder, since tim
 // table returns every line as CSV.
 func (l *listing) table(ctx context.Context, tx pgx.Tx) (string, error) {
 	const atOnce = 1000
-	rows := [][]string{{"tenant", "from", "to", "closed", "domain", "limit_name", "meter", "model", "key_id", "valid", "over", "limited", "late"}}
+	rows := [][]string{strings.Fields("tenant from to closed domain limit_name meter model key_id valid over limited late")}
 	for place := ""; ; {
 		statements, err := l.next(ctx, tx, place, atOnce)
 		if err == nil {

@@ -21,7 +21,8 @@ const selectRanking = `
 		FROM alerts WHERE created_at >= $1 AND code <> $3
 		UNION ALL SELECT tenant, false, date_bin('1 hour', at, timestamptz 'epoch'), limit_name, requests FROM denials WHERE at >= $1
 	), counts AS (
-		SELECT tenant, count(*) FILTER (WHERE neared) AS neared, count(DISTINCT (cap, hour)) FILTER (WHERE NOT neared) AS hit, sum(denied) AS denied
+		SELECT tenant, count(*) FILTER (WHERE neared) AS neared, count(DISTINCT (cap, hour)) FILTER (WHERE NOT neared) AS hit,
+			sum(denied) AS denied
 		FROM signs GROUP BY tenant
 	)
 	SELECT tenant, plan, neared, hit, denied::float8 FROM counts JOIN tenants ON id = tenant

@@ -52,8 +52,10 @@ func Flush(ctx context.Context, c *core.Core, tenant string) error {
 	return untilEmpty(ctx, c, tenant, flushMoves)
 }
 
-// untilEmpty works off a queue in transactions of up to rowsAtOnce, which some returns the number of.
-func untilEmpty(ctx context.Context, c *core.Core, tenant string, some func(context.Context, *core.Core, pgx.Tx, string) (int, error)) error {
+// flusher sends up to rowsAtOnce rows of a tenant's queue, and returns their number.
+type flusher func(ctx context.Context, c *core.Core, tx pgx.Tx, tenant string) (int, error)
+
+func untilEmpty(ctx context.Context, c *core.Core, tenant string, some flusher) error {
 	for done := rowsAtOnce; done == rowsAtOnce; {
 		err := c.DB.System(ctx, func(tx pgx.Tx) error {
 			// A counter stops at zero, so a fall must not overtake the rise that it takes back.

@@ -52,7 +52,8 @@ func FlushOlder(ctx context.Context, c *core.Core, tenant string) error {
 }
 
 func flushReports(ctx context.Context, c *core.Core, tx pgx.Tx, tenant string) (int, error) {
-	rows, _ := tx.Query(ctx, `SELECT turn, id::text, domain, reports FROM charges WHERE tenant = $1 ORDER BY turn LIMIT $2`, tenant, rowsAtOnce)
+	rows, _ := tx.Query(ctx, `SELECT turn, id::text, domain, reports FROM charges WHERE tenant = $1 ORDER BY turn LIMIT $2`,
+		tenant, rowsAtOnce)
 	queue, err := pgx.CollectRows(rows, pgx.RowToStructByPos[queuedReports])
 	if err != nil || len(queue) == 0 {
 		return 0, err
@@ -108,7 +109,9 @@ func deliver(ctx context.Context, c *core.Core, r *ratelimit.Report) error {
 		for meter := range r.Usage {
 			nothing[meter] = 0
 		}
-		levels, err := c.Engine.Report(ctx, &ratelimit.Report{Domain: r.Domain, Attributes: r.Attributes, Usage: nothing, At: r.At, Partial: true})
+		levels, err := c.Engine.Report(ctx, &ratelimit.Report{
+			Domain: r.Domain, Attributes: r.Attributes, Usage: nothing, At: r.At, Partial: true,
+		})
 		if err != nil {
 			return err
 		}

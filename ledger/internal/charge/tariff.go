@@ -81,7 +81,9 @@ func (t *Tariff) Price(ctx context.Context, v *Version) (err error) {
 	if errors.Is(err, ratelimit.ErrUnavailable) {
 		return status.Error(codes.Unavailable, "the price catalogue has not been read yet: try again")
 	} else if err != nil {
-		t.refusal.Do(func() { t.Log.ErrorContext(ctx, "the policy refuses to count some usage events", "tenant", t.tenant, "error", err) })
+		t.refusal.Do(func() {
+			t.Log.ErrorContext(ctx, "the policy refuses to count some usage events", "tenant", t.tenant, "error", err)
+		})
 	}
 	// Spend that has no price is kept as 0, so that a version which has one is billed whole.
 	v.Charged = event.Meters{meterSpend: 0}

@@ -59,7 +59,8 @@ func UsageSchedule(ctx context.Context, tx pgx.Tx, tenant string) (account.Sched
 		if !errors.Is(err, pgx.ErrNoRows) {
 			return schedule, err
 		}
-		err = tx.QueryRow(ctx, `SELECT 1 FROM usage WHERE tenant = $1 UNION ALL SELECT 1 FROM denials WHERE tenant = $1 LIMIT 1`, tenant).Scan(nil)
+		err = tx.QueryRow(ctx, `SELECT 1 FROM usage WHERE tenant = $1 UNION ALL SELECT 1 FROM denials WHERE tenant = $1 LIMIT 1`,
+			tenant).Scan(nil)
 		if err != nil {
 			return nil, rpc.OrNotFound(err, "tenant", tenant)
 		}

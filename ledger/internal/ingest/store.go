@@ -137,12 +137,12 @@ func (b *batch) repeatsAJob() bool {
 }
 
 // findEarlier returns the time of each of the batch's jobs that has an event, and the events that the batch may replace.
-func (b *batch) findEarlier(ctx context.Context, tx pgx.Tx, closedUntil time.Time) (map[string]time.Time, map[string]rawevents.Stored, error) {
+func (b *batch) findEarlier(ctx context.Context, tx pgx.Tx, since time.Time) (map[string]time.Time, map[string]rawevents.Stored, error) {
 	ids := make([]string, len(b.items))
 	for i, it := range b.items {
 		ids[i] = it.CorrelationID
 	}
-	places, err := rawevents.Find(ctx, tx, b.tenant.ID, ids, closedUntil)
+	places, err := rawevents.Find(ctx, tx, b.tenant.ID, ids, since)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -162,7 +162,9 @@ func (b *batch) findEarlier(ctx context.Context, tx pgx.Tx, closedUntil time.Tim
 
 // sift answers and bills each event as if they had come one by one, after those at times.
 // It returns the last accepted event of each job, and the others that were accepted.
-func (b *batch) sift(ctx context.Context, tx pgx.Tx, bill *charge.Bill, times map[string]time.Time) (latest, superseded []rawevents.Stored, err error) {
+func (b *batch) sift(ctx context.Context, tx pgx.Tx, bill *charge.Bill, times map[string]time.Time) (
+	latest, superseded []rawevents.Stored, err error,
+) {
 	byDay := func(a, b *item) int { return a.Day.Compare(b.Day) }
 	names, err := rollup.LoadMeterNames(ctx, tx, b.tenant.ID, slices.MinFunc(b.items, byDay).Day, slices.MaxFunc(b.items, byDay).Day)
 	if err != nil {

@@ -62,7 +62,8 @@ func (q *Query) span() span {
 // CheckPeriod refuses a period with a bound that divides totals which cannot be divided.
 func CheckPeriod(ctx context.Context, tx pgx.Tx, q Query) error {
 	exists := func(where string, args ...any) (found bool, err error) {
-		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+where+` AND tenant = $1 AND jobs > 0)`, append([]any{q.Tenant}, args...)...).Scan(&found)
+		args = append([]any{q.Tenant}, args...)
+		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+where+` AND tenant = $1 AND jobs > 0)`, args...).Scan(&found)
 		return found, err
 	}
 	for _, d := range q.span().divided {

@@ -25,7 +25,9 @@ type CSVResponse interface {
 
 // CSVRoute serves a method whose request has the field format at a path, over its generated route.
 // If the response has CSV, that is the body. The two messages are empty ones of the method's types.
-func CSVRoute(mux *runtime.ServeMux, conn grpc.ClientConnInterface, path, method string, request proto.Message, response CSVResponse) error {
+func CSVRoute(mux *runtime.ServeMux, conn grpc.ClientConnInterface, path, method string,
+	request proto.Message, response CSVResponse,
+) error {
 	call := func(r *http.Request, response proto.Message) error {
 		request := proto.Clone(request)
 		err := r.ParseForm()

@@ -49,7 +49,8 @@ func byHour(context.Context, pgx.Tx, *selection, pgx.NamedArgs) (string, error) 
 func byDay(ctx context.Context, tx pgx.Tx, q *selection, args pgx.NamedArgs) (string, error) {
 	where, _ := q.where()
 	var first, last time.Time
-	err := tx.QueryRow(ctx, `SELECT coalesce(min(at), @from), coalesce(max(at), @from) FROM `+q.table()+` WHERE `+where, args).Scan(&first, &last)
+	err := tx.QueryRow(ctx, `SELECT coalesce(min(at), @from), coalesce(max(at), @from) FROM `+q.table()+` WHERE `+where,
+		args).Scan(&first, &last)
 	if err != nil {
 		return "", err
 	}
