@@ -34,9 +34,33 @@ const (
 
 // member is a name that the scanner looks for, or a name on the way to one.
 type member struct {
-	name    string
-	role    role
-	members map[string]*member
+	name string
+	role role
+	// members is nil if it has none. They are filed by the lengths of their names, which is quicker than a map.
+	members *[lengths][]*member
+}
+
+const lengths = 32
+
+// find returns the member with a name, or nil.
+func (m *member) find(name []byte) *member {
+	for _, inner := range m.members[len(name)%lengths] {
+		if inner.name == string(name) {
+			return inner
+		}
+	}
+	return nil
+}
+
+// add returns the member with a name, which it makes if need be.
+func (m *member) add(name string) *member {
+	if m.members == nil {
+		m.members = new([lengths][]*member)
+	}
+	if m.find([]byte(name)) == nil {
+		m.members[len(name)%lengths] = append(m.members[len(name)%lengths], &member{name: name})
+	}
+	return m.find([]byte(name))
 }
 
 // meaning is what the type of an event says of its stream.
@@ -61,13 +85,7 @@ func indexAnswers() (*member, map[string]meaning) {
 		for path, r := range f.members {
 			m := root
 			for name := range strings.SplitSeq(path, ".") {
-				if m.members == nil {
-					m.members = map[string]*member{}
-				}
-				if m.members[name] == nil {
-					m.members[name] = &member{name: name}
-				}
-				m = m.members[name]
+				m = m.add(name)
 			}
 			m.role = r
 		}

@@ -68,13 +68,20 @@ func (s *scanner) reset() {
 	s.found, s.place, s.closed, s.foreign, s.text = emptied, place{}, false, false, s.text[:0]
 }
 
+var structural = [256]bool{'"': true, '{': true, '}': true, '[': true, ']': true, ',': true}
+
 // write returns what is left of p after the object's end.
 func (s *scanner) write(p []byte) []byte {
 	for len(p) > 0 && !s.closed && !s.foreign {
 		n, copying := 1, s.copying
-		if s.inString {
+		switch {
+		case s.inString:
 			n = s.readString(p)
-		} else {
+		case !structural[p[0]] && s.depth > 0 && s.role() != isCount:
+			for n < len(p) && !structural[p[n]] {
+				n++
+			}
+		default:
 			s.readByte(p[0])
 		}
 		if copying != nil {
@@ -145,7 +152,7 @@ func (s *scanner) take(r role, text []byte) {
 	}
 	switch {
 	case s.atName:
-		s.atName, s.value = false, s.around[s.followed-1].member.members[string(text)]
+		s.atName, s.value = false, s.around[s.followed-1].member.find(text)
 	case r < numLabels:
 		s.labels[r] = append(s.labels[r][:0], text...)
 	case r == isError:
