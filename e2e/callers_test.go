@@ -38,7 +38,8 @@ func callersRig(t *testing.T, envoy, example, policyPath string, edits ...string
 // rlsRig is the Meter's RLS example with other rules, each a YAML mapping on one line.
 func rlsRig(t *testing.T, policyPath string, rules ...string) *rig {
 	t.Helper()
-	shipped := regexp.MustCompile(`(?s)rate_limits:\n.*?\n( +http_filters:)`).FindStringSubmatch(testenv.Read(t, "examples/meter/envoy-rls.yaml"))
+	example := testenv.Read(t, "examples/meter/envoy-rls.yaml")
+	shipped := regexp.MustCompile(`(?s)rate_limits:\n.*?\n( +http_filters:)`).FindStringSubmatch(example)
 	return callersRig(t, testenv.Envoy140, "meter/envoy-rls.yaml", policyPath,
 		shipped[0], "rate_limits: ["+strings.Join(rules, ", ")+"]\n"+shipped[1],
 		"domain: meter", "domain: d\n                      enable_x_ratelimit_headers: DRAFT_VERSION_03")
@@ -93,7 +94,8 @@ func TestAMatchHoldsForAnyValueOfARepeatedEntry(t *testing.T) {
 	t.Parallel()
 	var actions []string
 	for _, value := range []string{"mobile", "Beta", "staff"} {
-		actions = append(actions, fmt.Sprintf("{header_value_match: {descriptor_value: %s, headers: [{name: x-%[1]s, present_match: true}]}}", value))
+		const action = "{header_value_match: {descriptor_value: %s, headers: [{name: x-%[1]s, present_match: true}]}}"
+		actions = append(actions, fmt.Sprintf(action, value))
 	}
 	r := rlsRig(t, policyD(t, `
 attributes: {header_match: {lowercase: true}}
@@ -186,7 +188,8 @@ func TestBothFiltersStripTheSameHeaders(t *testing.T) {
 // Envoy's own defaults, 20 ms for RLS, would give up on a check before the store is given up on.
 func TestEveryShippedFilterOutwaitsTheStore(t *testing.T) {
 	t.Parallel()
-	filter := regexp.MustCompile(`(?s)(?:v3\.(?:RateLimit|ExtAuthz|ExternalProcessor)|\n +extAuth:|\n +extProc:)\n(.*?)(?:- name: envoy\.|\n---|$)`)
+	const heading = `(?:v3\.(?:RateLimit|ExtAuthz|ExternalProcessor)|\n +extAuth:|\n +extProc:)\n`
+	filter := regexp.MustCompile(`(?s)` + heading + `(.*?)(?:- name: envoy\.|\n---|$)`)
 	timeout := regexp.MustCompile(`\s(?:timeout|message_timeout|messageTimeout): (\w+)`)
 	files, _ := filepath.Glob(testenv.Path(t, "examples/*/*.yaml"))
 	filters := 0

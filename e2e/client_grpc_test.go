@@ -76,7 +76,8 @@ func guardListen(t *testing.T, opts ...grpc.ServerOption) int {
 func guardGRPC(t *testing.T, c *client.Client, first ...grpc.UnaryServerInterceptor) *grpc.ClientConn {
 	t.Helper()
 	opts := client.GuardOptions{Logger: slog.New(slog.DiscardHandler)}
-	port := guardListen(t, grpc.ChainUnaryInterceptor(append(first, c.UnaryInterceptor(opts))...), grpc.StreamInterceptor(c.StreamInterceptor(opts)))
+	port := guardListen(t, grpc.ChainUnaryInterceptor(append(first, c.UnaryInterceptor(opts))...),
+		grpc.StreamInterceptor(c.StreamInterceptor(opts)))
 	conn, err := grpc.NewClient(launch.Addr(port), grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithDefaultServiceConfig(`{"methodConfig": [{"name": [{}], "retryPolicy": {"maxAttempts": 2, "initialBackoff": "0.01s",
 			"maxBackoff": "0.01s", "backoffMultiplier": 1, "retryableStatusCodes": ["UNAVAILABLE"]}}]}`))
@@ -88,7 +89,8 @@ func guardGRPC(t *testing.T, c *client.Client, first ...grpc.UnaryServerIntercep
 }
 
 func guardUnary(ctx context.Context, conn *grpc.ClientConn, pairs ...string) (headers metadata.MD, err error) {
-	_, err = testpb.NewTestServiceClient(conn).EmptyCall(metadata.AppendToOutgoingContext(ctx, pairs...), new(testpb.Empty), grpc.Header(&headers))
+	ctx = metadata.AppendToOutgoingContext(ctx, pairs...)
+	_, err = testpb.NewTestServiceClient(conn).EmptyCall(ctx, new(testpb.Empty), grpc.Header(&headers))
 	return headers, err
 }
 

@@ -108,7 +108,8 @@ metrics: {serviceMonitor: &on {enabled: true, labels: *labels}, alerts: *on, das
 
 func TestTheNotesSayWhatTheChartCannotSet(t *testing.T) {
 	t.Parallel()
-	const authz, rls = "istio: {attach: ext_authz, selector: {app: a}}", "istio: {attach: rls, selector: {app: a}, context: GATEWAY, timeoutSeconds: 2}"
+	const authz = "istio: {attach: ext_authz, selector: {app: a}}"
+	const rls = "istio: {attach: rls, selector: {app: a}, context: GATEWAY, timeoutSeconds: 2}"
 	for values, wants := range map[string][]string{
 		authz: {"limits/quotaweir.limits.svc.cluster.local", "root namespace", "trusted_hops"},
 		rls + "\nextraArgs: [--store-timeout=2s]":                        {"WARNING"},
@@ -125,7 +126,8 @@ func TestTheNotesSayWhatTheChartCannotSet(t *testing.T) {
 
 func TestRLSSendsTheTokenAndNoClaim(t *testing.T) {
 	t.Parallel()
-	r := render(t, `{policy: "{domain: d, jwt: {keys: k.pub}, attributes: {tier: {claim: tier}}}", istio: {attach: rls, selector: {app: a}, context: GATEWAY}}`)
+	r := render(t, `{policy: "{domain: d, jwt: {keys: k.pub}, attributes: {tier: {claim: tier}}}",
+		istio: {attach: rls, selector: {app: a}, context: GATEWAY}}`)
 	if filter := all[networking.EnvoyFilter](r)[0].String(); !strings.Contains(filter, `"authorization"`) || strings.Contains(filter, "tier") {
 		t.Errorf("got %s", filter)
 	}

@@ -33,7 +33,8 @@ func eachAttachment(t *testing.T, test func(t *testing.T, n namespace, attach, p
 func TestEachAttachMode(t *testing.T) {
 	eachAttachment(t, func(t *testing.T, n namespace, attach, place string) {
 		r, _ := n.attach("quotaweir", theChart(t), shop("proxy"), fill(
-			"attach: $ATTACH, context: $PLACE, maxRequestBytes: 65536, unaryMethods: [/grpc.testing.TestService/Unary],", "ATTACH", attach, "PLACE", place))
+			"attach: $ATTACH, context: $PLACE, maxRequestBytes: 65536, unaryMethods: [/grpc.testing.TestService/Unary],",
+			"ATTACH", attach, "PLACE", place))
 		var w *workload
 		for _, envoy := range []string{testenv.Envoy136, testenv.Envoy140} {
 			w = n.startWorkload(proxySetup{place: place, envoy: envoy})

@@ -90,7 +90,8 @@ type namespace struct {
 func newNamespace(t *testing.T) namespace {
 	t.Helper()
 	needKubernetes(t)
-	const object = `{apiVersion: v1, kind: Namespace, metadata: {generateName: team-, labels: {pod-security.kubernetes.io/enforce: restricted}}}`
+	const object = `{apiVersion: v1, kind: Namespace,
+  metadata: {generateName: team-, labels: {pod-security.kubernetes.io/enforce: restricted}}}`
 	return namespace{t, run(t, object, "kubectl", "create", "-f-", "-o=jsonpath={.metadata.name}")}
 }
 

@@ -40,7 +40,7 @@ func TestEnvoyGatewayExamples(t *testing.T) {
 		t.Run(file, func(t *testing.T) {
 			quotaweir := testenv.StartQuotaweir(t, "--policy", testenv.Write(t, "p.yaml", shop("hold")+fill(promptLimits, "METER", spent.meter)))
 			// The two changes that files need: a namespace, and a Backend in place of the Service.
-			example := regexp.MustCompile(`(?m)^metadata:$`).ReplaceAllString(testenv.Read(t, "examples/envoy-gateway/"+file), "$0\n  namespace: shop")
+			example := strings.ReplaceAll(testenv.Read(t, "examples/envoy-gateway/"+file), "\nmetadata:\n", "\nmetadata:\n  namespace: shop\n")
 			example = strings.Replace(example, "{name: quotaweir, port: 8081}", "{group: gateway.envoyproxy.io, kind: Backend, name: quotaweir}", 1)
 			g := startEnvoyGateway(t, testenv.StartBackend(t, answerAPrompt), "", example, gatewayBackend("quotaweir", quotaweir.GRPCPort))
 			g.awaitLimits(1)

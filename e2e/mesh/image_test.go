@@ -62,7 +62,8 @@ func buildImage(t *testing.T) *image {
 
 // As under the chart's securityContext: a read-only root, no capabilities and no new privileges.
 const runtimeSpec = `{"ociVersion": "1.0.2", "root": {"path": $ROOT, "readonly": true},
-  "process": {"user": {"uid": $UID, "gid": $GID}, "args": $ARGS, "env": ["PATH=/bin"], "cwd": "/", "noNewPrivileges": true, "capabilities": {}},
+  "process": {"user": {"uid": $UID, "gid": $GID}, "args": $ARGS, "env": ["PATH=/bin"], "cwd": "/",
+    "noNewPrivileges": true, "capabilities": {}},
   "mounts": [
     {"destination": "/proc", "type": "proc", "source": "proc"},
     {"destination": "/dev", "type": "tmpfs", "source": "tmpfs"},

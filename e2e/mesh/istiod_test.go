@@ -63,7 +63,8 @@ meshConfig: {enableAutoMtls: false, defaultProviders: {metrics: []}}`, "PORT", w
 			"--secureGRPCAddr", launch.Addr(testenv.FreePort(t)), "--monitoringAddr=")
 		must(t, p.Await(launch.Answers(istiod.debug+"/ready")))
 		must(t, p.Await(func() bool { return strings.Contains(refusalOf(badFilter), "validation.istio.io\" denied") }))
-		namespace{t, rootNamespace}.apply(`{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: plain}, spec: {mtls: {mode: DISABLE}}}`)
+		namespace{t, rootNamespace}.apply(`{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: plain},
+  spec: {mtls: {mode: DISABLE}}}`)
 	})
 }
 

@@ -118,7 +118,8 @@ istio: {attach: rls, context: GATEWAY, selector: {app: none}}`
 			r := n.install(name, theChart(t), values)
 			testenv.Eventually(t, "the three pods to be admitted", func() bool { return len(r.owned("pods")) == 3 })
 			// Helm's own reader takes a repeated key.
-			run(t, run(t, "", "helm", "get", "manifest", name, "--namespace", n.name), "kubectl", "replace", "--dry-run=server", "--validate=strict", "-f-")
+			manifest := run(t, "", "helm", "get", "manifest", name, "--namespace", n.name)
+			run(t, manifest, "kubectl", "replace", "--dry-run=server", "--validate=strict", "-f-")
 			r.helm("upgrade", theChart(t), "podAnnotations: {round: second}", "--reuse-values")
 			r.uninstall()
 			testenv.Eventually(t, fmt.Sprint("nothing of ", name, " to be left"), func() bool {

@@ -30,7 +30,8 @@ const gatewayObjects = `
   servers: [{port: {number: $HTTP, name: http, protocol: HTTP}, bind: 127.0.0.1, hosts: ["*"]}]}}
 ---
 {apiVersion: networking.istio.io/v1, kind: ServiceEntry, metadata: {name: $ID}, spec: {hosts: [$ID.test], exportTo: [.], resolution: STATIC,
-  ports: [{number: $TO_HTTP, name: http, protocol: HTTP}, {number: $TO_GRPC, name: grpc, protocol: GRPC}], endpoints: [{address: 127.0.0.1}]}}
+  ports: [{number: $TO_HTTP, name: http, protocol: HTTP}, {number: $TO_GRPC, name: grpc, protocol: GRPC}],
+  endpoints: [{address: 127.0.0.1}]}}
 ---
 {apiVersion: networking.istio.io/v1, kind: VirtualService, metadata: {name: $ID}, spec: {hosts: ["*"], gateways: [$ID], http: [
   {match: [{uri: {prefix: /grpc.}}], route: [{destination: {host: $ID.test, port: {number: $TO_GRPC}}}]},

@@ -89,6 +89,7 @@ func (r *release) startPod(binary string) *launch.Quotaweir {
 	r.t.Cleanup(q.Kill)
 	// An EndpointSlice may not name loopback.
 	r.apply(`{apiVersion: networking.istio.io/v1, kind: WorkloadEntry, metadata: {name: $NAME},
-spec: {address: 127.0.0.1, labels: $LABELS, ports: {grpc: $PORT}}}`, "NAME", r.name, "LABELS", string(pod.Metadata.Labels), "PORT", q.GRPCPort)
+spec: {address: 127.0.0.1, labels: $LABELS, ports: {grpc: $PORT}}}`,
+		"NAME", r.name, "LABELS", string(pod.Metadata.Labels), "PORT", q.GRPCPort)
 	return q
 }

@@ -84,7 +84,8 @@ func TestEachAttachModeAtAWaypoint(t *testing.T) {
 			n := newMeshNamespace(t)
 			n.apply(waypointObjects)
 			r := n.install("quotaweir", theChart(t), fill(`{policy: $POLICY, istio: {attach: $ATTACH,
-				targetRefs: [{group: gateway.networking.k8s.io, kind: Gateway, name: waypoint}]}}`, "POLICY", toJSON(t, shop("proxy")), "ATTACH", attach))
+				targetRefs: [{group: gateway.networking.k8s.io, kind: Gateway, name: waypoint}]}}`,
+				"POLICY", toJSON(t, shop("proxy")), "ATTACH", attach))
 			r.addProvider()
 			quotaweir := r.startPod(testenv.Binary(t))
 
@@ -106,7 +107,8 @@ func TestEachAttachModeAtAWaypoint(t *testing.T) {
 			manager := find(chain, "envoy.filters.network.http_connection_manager", "typedConfig")["typedConfig"].(object)
 			istiosOwn := func(filter any) bool { return strings.Contains(toJSON(t, filter.(object)["name"]), "peer_metadata") }
 			manager["httpFilters"] = slices.DeleteFunc(manager["httpFilters"].([]any), istiosOwn)
-			config := fill(waypointConfig, "FILTERS", toJSON(t, slices.DeleteFunc(chain["filters"].([]any), istiosOwn)), "SHOP", shopCluster, "QUOTAWEIR", ours)
+			filters := toJSON(t, slices.DeleteFunc(chain["filters"].([]any), istiosOwn))
+			config := fill(waypointConfig, "FILTERS", filters, "SHOP", shopCluster, "QUOTAWEIR", ours)
 			port := testenv.FreePort(t)
 			testenv.StartEnvoy(t, testenv.Envoy140, config,
 				map[int]int{launch.ListenPort: port, launch.QuotaweirPort: quotaweir.GRPCPort, launch.BackendPort: startBackend(t).http})
