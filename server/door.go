@@ -42,25 +42,24 @@ type door struct {
 	apiToken, adminToken func() string
 	log                  *slog.Logger
 
-	maxInFlight int64
+	calls       places
 	held        func() int
 	errOverload error
 
-	inFlight              atomic.Int64
 	shed, refused, panics atomic.Int64
 }
 
 func newDoor(opts *Options, held func() int, log *slog.Logger) *door {
 	d := &door{
 		apiToken: opts.APIToken, adminToken: opts.AdminToken, log: log,
-		maxInFlight: int64(opts.MaxInFlight), held: held,
+		calls: places{most: int64(opts.MaxInFlight)}, held: held,
 		errOverload: status.Errorf(codes.Unavailable, "overloaded: %d calls are in flight already (--max-in-flight); nothing was charged", opts.MaxInFlight),
 	}
 	opts.Telemetry.WatchHeld(held)
 	observe := func(name, help string, kind telemetry.Kind, n *atomic.Int64) {
 		opts.Telemetry.Observe(name, help, kind, func() float64 { return float64(n.Load()) })
 	}
-	observe("calls_in_flight", "Calls being worked on or held, streams apart.", telemetry.Gauge, &d.inFlight)
+	observe("calls_in_flight", "Calls being worked on or held, streams apart.", telemetry.Gauge, &d.calls.taken)
 	observe("shed_calls", "Calls refused for overload.", telemetry.Counter, &d.shed)
 	observe("unauthenticated_calls", "Calls refused for a missing or wrong API or admin token.", telemetry.Counter, &d.refused)
 	observe("panics", "Calls that ended in a panic.", telemetry.Counter, &d.panics)
@@ -106,15 +105,18 @@ func matches(sent string, token func() string) bool {
 	return subtle.ConstantTimeCompare(a[:], b[:]) == 1
 }
 
-// enter adds one to a count of calls in flight. If it succeeds, take that off afterwards.
-func (d *door) enter(inFlight *atomic.Int64, most int64) error {
+// enter takes a place, if need be from a stalled call. If it succeeds, leave afterwards.
+func (d *door) enter(p *places) error {
 	// Held calls have a cap of their own. They are counted only when it could matter.
-	if n := inFlight.Add(1); n > most && n > most+int64(d.held()) {
-		inFlight.Add(-1)
-		d.shed.Add(1)
-		return d.errOverload
+	if n := p.taken.Add(1); n <= p.most || n <= p.most+int64(d.held()) {
+		return nil
 	}
-	return nil
+	d.shed.Add(1)
+	if p.cutSlowest() {
+		return nil
+	}
+	p.leave()
+	return d.errOverload
 }
 
 // recover, deferred, turns a panic into an error for that one call.

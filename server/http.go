@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"sync/atomic"
 	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
@@ -38,16 +37,13 @@ type site struct {
 	mux     *http.ServeMux
 	gateway *runtime.ServeMux
 	bodies  *intake.Budget
-
-	maxInFlight int64
-	inFlight    atomic.Int64
-	arrivals    arrivals
+	places  places
 }
 
 func (s *Server) newSite(public bool) *site {
-	site := &site{Server: s, public: public, mux: http.NewServeMux(), bodies: s.newBudget(), maxInFlight: s.door.maxInFlight}
+	site := &site{Server: s, public: public, mux: http.NewServeMux(), bodies: s.newBudget(), places: places{most: s.door.calls.most}}
 	if public {
-		site.maxInFlight = max(site.maxInFlight/publicShare, 1)
+		site.places.most = max(site.places.most/publicShare, 1)
 	}
 	return site
 }
@@ -55,13 +51,10 @@ func (s *Server) newSite(public bool) *site {
 // handle adds a route. admit may refuse a request before its body is read.
 func (s *site) handle(pattern string, admit func(*request) error, next http.Handler) {
 	serve := func(w http.ResponseWriter, r *http.Request) (err error) {
-		if err := s.door.enter(&s.inFlight, s.maxInFlight); err != nil {
-			if !s.arrivals.cutSlowest() {
-				return err
-			}
-			s.inFlight.Add(1)
+		if err := s.door.enter(&s.places); err != nil {
+			return err
 		}
-		defer s.inFlight.Add(-1)
+		defer s.places.leave()
 		defer s.door.recover(r.Pattern, &err)
 		if err := admit(requestOf(r.Context())); err != nil {
 			return err

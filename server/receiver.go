@@ -18,8 +18,10 @@ var errNoMessage = rpcerr.Invalid("the call has no message")
 // receiver reads the messages of a gRPC call within their bound and the budget, in place of RecvMsg.
 type receiver struct {
 	ctx      context.Context
-	messages *intake.Messages
+	messages intake.Messages
 	body     intake.Body
+	// places is where a unary call has its own.
+	places *places
 }
 
 func (r *receiver) receive(v any) (err error) {
@@ -30,8 +32,17 @@ func (r *receiver) receive(v any) (err error) {
 }
 
 // receiveOnly is for a unary call, whose message keeps its room while it is worked on.
-func (r *receiver) receiveOnly(v any) error {
-	err := r.receive(v)
+func (r *receiver) receiveOnly(v any) (err error) {
+	// Only then, so that the usual call takes no lock. Stalled calls can keep half of the places at most.
+	if r.places.crowded() {
+		done := r.places.await(func() bool { return r.messages.Cut(errSlowBody) })
+		defer func() {
+			if done() {
+				err = errSlowBody
+			}
+		}()
+	}
+	err = r.receive(v)
 	if in, raw := v.(*wire.Inbound); !raw {
 		r.body.Discard()
 	} else if len(r.body.Bytes) > intake.Small {

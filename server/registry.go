@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"slices"
-	"sync/atomic"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -15,8 +14,8 @@ import (
 	"github.com/quotaweir/quotaweir/server/internal/intake"
 )
 
-// maxProbeStreams caps health watches and reflection, which need no token.
-const maxProbeStreams = 1024
+// maxProbes caps health checks, and apart from them health watches and reflection. None needs a token.
+const maxProbes = 1024
 
 // registry puts each method behind the door as it is registered, which spares a
 // call the lookup and the allocations of an interceptor. It is also the
@@ -30,7 +29,7 @@ type registry struct {
 	bodies   *intake.Budget
 	unary    map[string]*unaryMethod
 
-	probeStreams atomic.Int64
+	probeCalls, probeStreams places
 }
 
 // guard is what stands before one method.
@@ -49,7 +48,10 @@ type unaryMethod struct {
 }
 
 func newRegistry(stopping context.Context, server *grpc.Server, d *door, bodies *intake.Budget) *registry {
-	return &registry{stopping: stopping, server: server, door: d, bodies: bodies, unary: map[string]*unaryMethod{}}
+	return &registry{
+		stopping: stopping, server: server, door: d, bodies: bodies, unary: map[string]*unaryMethod{},
+		probeCalls: places{most: maxProbes}, probeStreams: places{most: maxProbes},
+	}
 }
 
 // with returns a registrar for services of one access.
@@ -88,29 +90,33 @@ func (r registrar) RegisterService(desc *grpc.ServiceDesc, service any) {
 	r.server.RegisterService(&guarded, service)
 }
 
+func (m *unaryMethod) places() *places {
+	if m.probe {
+		return &m.probeCalls
+	}
+	return &m.door.calls
+}
+
 // serve answers a call that came over gRPC.
 func (m *unaryMethod) serve(_ any, ctx context.Context, recvMsg func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 	caller, err := m.authenticate(ctx)
 	if err != nil {
 		return nil, err
 	}
-	in := &receiver{ctx: ctx, messages: m.bodies.Messages(ctx, recvMsg, m.rule.Bytes)}
+	in := &receiver{ctx: ctx, messages: m.bodies.Messages(ctx, recvMsg, m.rule.Bytes), places: m.places()}
 	defer in.body.Free()
 	return m.call(methods.WithCaller(ctx, caller), in.receiveOnly)
 }
 
 func (m *unaryMethod) call(ctx context.Context, decode func(any) error) (_ any, err error) {
-	if m.probe {
-		return m.handler(m.service, ctx, decode, nil)
-	}
 	// A call that expired while it waited for a CPU must not be charged.
 	if err := ctx.Err(); err != nil {
 		return nil, status.FromContextError(err).Err()
 	}
-	if err := m.door.enter(&m.door.inFlight, m.door.maxInFlight); err != nil {
+	if err := m.door.enter(m.places()); err != nil {
 		return nil, err
 	}
-	defer m.door.inFlight.Add(-1)
+	defer m.places().leave()
 	defer m.door.recover(m.name, &err)
 	return m.handler(m.service, ctx, decode, nil)
 }
@@ -123,10 +129,10 @@ func (g guard) stream(next grpc.StreamHandler) grpc.StreamHandler {
 		}
 		ctx := methods.WithCaller(stream.Context(), caller)
 		if g.probe {
-			if err := g.door.enter(&g.probeStreams, maxProbeStreams); err != nil {
+			if err := g.door.enter(&g.probeStreams); err != nil {
 				return err
 			}
-			defer g.probeStreams.Add(-1)
+			defer g.probeStreams.leave()
 			// A health watch never ends by itself, and would keep a shutdown waiting.
 			var cancel context.CancelFunc
 			ctx, cancel = context.WithCancel(ctx)
@@ -134,10 +140,10 @@ func (g guard) stream(next grpc.StreamHandler) grpc.StreamHandler {
 			defer context.AfterFunc(g.stopping, cancel)()
 		} else {
 			// A stream is idle for most of its life, so it needs a free place but does not keep it.
-			if err := g.door.enter(&g.door.inFlight, g.door.maxInFlight); err != nil {
+			if err := g.door.enter(&g.door.calls); err != nil {
 				return err
 			}
-			g.door.inFlight.Add(-1)
+			g.door.calls.leave()
 		}
 		defer g.door.recover(g.name, &err)
 		return next(service, &boundedStream{stream, receiver{ctx: ctx, messages: g.bodies.Messages(ctx, stream.RecvMsg, g.rule.Bytes)}})

@@ -109,7 +109,7 @@ func (r *request) load() {
 	if r.loaded = true; r.http.ContentLength == 0 {
 		return
 	}
-	defer r.site.arrivals.add(r.w)()
+	defer r.site.places.await(r.cut)()
 	var err error
 	r.body, err = r.site.bodies.ReadRequest(r.http, r.limit)
 	r.unread = r.body.Bytes
@@ -121,6 +121,10 @@ func (r *request) load() {
 	case err != nil:
 		r.refusal = status.Error(codes.InvalidArgument, err.Error())
 	}
+}
+
+func (r *request) cut() bool {
+	return http.NewResponseController(r.w).SetReadDeadline(time.Now().Add(-time.Second)) == nil
 }
 
 // Rest returns what has not been read of the body, with no copy.

@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/encoding/gzip"
+	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
@@ -72,6 +73,43 @@ func TestAStalledSmallBodyGivesUpItsPlace(t *testing.T) {
 	if answer, _ := io.ReadAll(stalled); !bytes.Contains(answer, []byte("503")) || !bytes.Contains(answer, []byte("too slowly")) {
 		t.Errorf("the stalled one got %q", answer)
 	}
+}
+
+func TestAStalledGRPCCallGivesUpItsPlace(t *testing.T) {
+	r := start(t, setup{options: server.Options{MaxInFlight: 1}})
+	stalled := r.stall(pb.QuotaService_CheckQuota_FullMethodName)
+	testenv.Eventually(t, "the call to take the place", func() bool { return r.hasMetric("quotaweir_calls_in_flight 1") })
+	testenv.Eventually(t, "another call to be served", func() bool {
+		_, err := r.quota.CheckQuota(t.Context(), ofUser("ann"))
+		return err == nil
+	})
+	wantStatus(t, stalled.RecvMsg(new(emptypb.Empty)), codes.Unavailable, "too slowly")
+	testenv.Eventually(t, "the place to be free", func() bool { return r.hasMetric("quotaweir_calls_in_flight 0") })
+}
+
+func TestStalledHealthChecksAreCappedAndKeepNobodyOut(t *testing.T) {
+	r := start(t, setup{options: server.Options{MaxInFlight: 1}})
+	for range 1025 {
+		r.stall(grpc_health_v1.Health_Check_FullMethodName)
+	}
+	testenv.Eventually(t, "one to be shed", func() bool { return r.hasMetric("quotaweir_shed_calls_total 1") })
+	if _, err := r.quota.CheckQuota(t.Context(), ofUser("ann")); err != nil {
+		t.Error(err)
+	}
+	testenv.Eventually(t, "a probe to be answered", func() bool {
+		_, err := grpc_health_v1.NewHealthClient(r.conn).Check(t.Context(), new(grpc_health_v1.HealthCheckRequest))
+		return err == nil
+	})
+}
+
+// stall begins a call, and sends no message.
+func (r *rig) stall(method string) grpc.ClientStream {
+	r.t.Helper()
+	stream, err := r.conn.NewStream(r.t.Context(), &grpc.StreamDesc{ClientStreams: true}, method)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return stream
 }
 
 func TestLongHeadersAreRefused(t *testing.T) {

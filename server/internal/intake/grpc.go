@@ -20,9 +20,11 @@ import (
 // transport is the stream under a gRPC call. RecvMsg lets the sender send a whole
 // message before it returns, so only here can a length be seen in time to say no.
 type transport interface {
+	// ReadMessageHeader fills a slice of any length, and lets the sender send that much.
 	ReadMessageHeader(header []byte) error
 	Read(n int) (mem.BufferSlice, error)
 	RecvCompress() string
+	WriteStatus(*status.Status) error
 }
 
 // Messages reads the messages of one gRPC call, whose server must use [wire.Codec].
@@ -36,9 +38,14 @@ type Messages struct {
 }
 
 // Messages returns the reader for the call of ctx, whose messages may have limit bytes each.
-func (b *Budget) Messages(ctx context.Context, recvMsg func(any) error, limit int) *Messages {
+func (b *Budget) Messages(ctx context.Context, recvMsg func(any) error, limit int) Messages {
 	stream, _ := grpc.ServerTransportStreamFromContext(ctx).(transport)
-	return &Messages{budget: b, limit: limit, stream: stream, recvMsg: recvMsg}
+	return Messages{budget: b, limit: limit, stream: stream, recvMsg: recvMsg}
+}
+
+// Cut ends the call with an error, and with it a read in another goroutine. It reports whether it could.
+func (m *Messages) Cut(cause error) bool {
+	return m.stream != nil && m.stream.WriteStatus(status.Convert(cause)) == nil
 }
 
 // Next returns the next message, or io.EOF. If it is large, patience then says how long it may wait for room.
@@ -86,7 +93,7 @@ func (m *Messages) next(ctx context.Context, patience func() time.Duration) (Bod
 	if length <= min(Small, m.limit) {
 		body, err = m.small(length)
 	} else {
-		body, err = m.budget.read(ctx, source{streamReader{m.stream}, length, m.limit, patience()})
+		body, err = m.budget.read(ctx, source{&streamReader{m.stream, firstAsk}, length, m.limit, patience()})
 	}
 	if compressed := m.header[0] != 0; err != nil || !compressed {
 		return body, cutOff(err)
@@ -127,10 +134,22 @@ func (m *Messages) decompress(ctx context.Context, packed *Body, patience time.D
 	return body, cutOff(err)
 }
 
-type streamReader struct{ stream transport }
+const firstAsk = 2 * step
 
-func (r streamReader) Read(p []byte) (int, error) {
-	parts, err := r.stream.Read(min(len(p), 2*step))
-	defer parts.Free()
-	return parts.CopyTo(p), err
+// streamReader asks for a large message in parts, so that a stall shows. Each part costs
+// a round trip, so the next is as large as the sender's pace brings well within [stepTime].
+type streamReader struct {
+	stream transport
+	ask    int
+}
+
+func (r *streamReader) Read(p []byte) (int, error) {
+	const margin, maxGrowth = 4, 4
+	n, began := min(len(p), r.ask), time.Now()
+	if err := r.stream.ReadMessageHeader(p[:n]); err != nil {
+		return 0, err
+	}
+	growth := min(stepTime.Seconds()/margin/time.Since(began).Seconds(), maxGrowth)
+	r.ask = max(int(float64(n)*growth), firstAsk)
+	return n, nil
 }
