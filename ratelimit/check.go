@@ -109,10 +109,14 @@ type leeway struct {
 	holder  Holder   // must give a place before a delay; nil once it has
 	left    []string // models that the request has fallen back from
 	least   Usage    // Request.Least, once the request is judged by it
+
+	// rewriter must also agree to a delay that follows a fallback; nil once it has.
+	rewriter fallbackHolder
 }
 
 func (s *scope) leewayOf(r *Request) leeway {
 	way := leeway{domain: s.domain, now: s.now, maxWait: s.domain.MaxDelay, noSlots: r.NoReport, holder: r.Holder}
+	way.rewriter, _ = r.Holder.(fallbackHolder)
 	if r.MaxDelay > 0 {
 		way.maxWait = min(way.maxWait, r.MaxDelay)
 	}

@@ -96,7 +96,18 @@ func noteWaitWithoutFallback(p *plan, way *leeway) {
 	}
 }
 
+// fallbackHolder is the optional method of a [Holder].
+type fallbackHolder interface{ HoldFallback() bool }
+
+func (w *leeway) awaitsRewriter() bool { return w.rewriter != nil && len(w.left) > 0 }
+
 func (w *leeway) hold(it *item) bool {
+	if w.awaitsRewriter() {
+		if !w.rewriter.HoldFallback() {
+			return false
+		}
+		w.rewriter = nil
+	}
 	if w.holder != nil && w.holder.Hold(it.Counter) {
 		w.holder = nil
 	}

@@ -52,6 +52,9 @@ type Request struct {
 }
 
 // Holder is a caller that waits out delays itself and has room for only so many.
+//
+// One that needs more room for a request whose model has changed may also have the
+// method HoldFallback() bool. That is then asked too, at most once.
 type Holder interface {
 	// Hold takes a place for a request that the named counter delays, and reports
 	// whether there was one. It is called at most once for a request. The

@@ -211,7 +211,7 @@ func (w *leeway) ceiling(it *item) amount.Amount {
 func (w *leeway) passesAsItIs(it *item, b *policy.Band) bool {
 	switch b.Action {
 	case policy.Delay:
-		return w.holder == nil && (it.Shape == policy.Rate || b.Delay <= w.maxWait)
+		return w.holder == nil && !w.awaitsRewriter() && (it.Shape == policy.Rate || b.Delay <= w.maxWait)
 	case policy.Throttle:
 		return false
 	default:

@@ -178,3 +178,15 @@ func TestAHeldCallKeepsOnlyABodyThatItRewrites(t *testing.T) {
 		t.Errorf("beside the held calls: %.300v", answer)
 	}
 }
+
+func TestAFallbackWithNoRoomToBeHeldIsNotCharged(t *testing.T) {
+	const fallback = "  - {name: dear, match: {model: m}, quota: 0, per: day, over: {action: fallback_model, model: small}}\n"
+	r := start(t, setup{policies: prompts + fallback, options: server.Options{BodyBudget: 6 * mib}})
+	if answer := r.upload("paced", prompt(2*mib, "")); answer.GetOverrideMessageTimeout() == nil {
+		t.Fatalf("got %.300v, want it held", answer)
+	}
+	if denial := r.upload("paced", prompt(2*mib, "")).GetImmediateResponse(); !strings.Contains(string(denial.GetBody()), "delay_too_long") {
+		t.Errorf("with no room to hold it: %.300v", denial)
+	}
+	r.do(quotaStatus, `{"attributes":{"team":"paced"}}`).has(`limits.#(name=="paced").used`, "1")
+}

@@ -38,8 +38,8 @@ func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, er
 	}
 	if !x.domain.DelayByProxy {
 		request.Holder, request.Deadline = place, hold.Deadline(ctx)
-		if body != nil && body.LacksUsage() && request.Reserve {
-			request.Holder = placeWithBody{place, &x.message}
+		if body != nil {
+			request.Holder = placeWithBody{place, &x.message, body.LacksUsage() && request.Reserve}
 		}
 	}
 	// A check that a hang-up cut short might be charged, with nothing to settle it by.
@@ -50,15 +50,21 @@ func (x *exchange) ask(ctx context.Context, place *hold.Place) (*llm.Request, er
 	return body, nil
 }
 
-// placeWithBody holds a call whose body will be rewritten, and so needs room through the delay.
+// placeWithBody holds a call whose body, if it is rewritten, needs room through the delay.
 type placeWithBody struct {
 	place   *hold.Place
 	message *intake.Body
+	// asksUsage says that the body is rewritten even with no fallback.
+	asksUsage bool
 }
 
-func (p placeWithBody) Hold(counter string) bool { return p.message.Keep() && p.place.Hold(counter) }
+func (p placeWithBody) Hold(counter string) bool {
+	return (!p.asksUsage || p.message.Keep()) && p.place.Hold(counter)
+}
 
-// errNoRoomToHold is for a body that a fallback rewrites, which is known only after the check.
+func (p placeWithBody) HoldFallback() bool { return p.message.Keep() }
+
+// errNoRoomToHold is for a rewrite that the engine did not foresee, such as a fallback that follows a throttle's delay.
 var errNoRoomToHold = fmt.Errorf("%w: too many large bodies are held (--body-budget)", ratelimit.ErrOverloaded)
 
 func (x *exchange) held() bool {
