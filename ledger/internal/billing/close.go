@@ -51,6 +51,9 @@ func (s *service) ended(ctx context.Context, tx pgx.Tx, tenant, date string) (*q
 	if date == "" {
 		return nil, rpc.Invalid("date", "is required: give one in the cycle, such as 2026-01-31")
 	}
+	if err := db.UseIndexes(ctx, tx); err != nil {
+		return nil, err
+	}
 	schedule, err := core.Schedule(ctx, tx, tenant)
 	if err != nil {
 		return nil, err

@@ -40,6 +40,9 @@ func (s *service) ListStatements(ctx context.Context, r *quotaweirv1.ListStateme
 	}
 	out := new(quotaweirv1.ListStatementsResponse)
 	return out, s.Guard.As(ctx, c, func(tx pgx.Tx) error {
+		if err := db.UseIndexes(ctx, tx); err != nil {
+			return err
+		}
 		schedule, err := core.UsageSchedule(ctx, tx, l.tenant)
 		if err == nil && l.date != "" {
 			_, err = instantOf(l.date, schedule)

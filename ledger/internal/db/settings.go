@@ -19,3 +19,9 @@ func AsSystem(ctx context.Context, tx pgx.Tx, fn func() error) error {
 	_, err := tx.Exec(ctx, set, "off")
 	return err
 }
+
+// UseIndexes keeps tx from scanning tables. A plan that was made while a table was small would be kept as it grows.
+func UseIndexes(ctx context.Context, tx pgx.Tx) error {
+	_, err := tx.Exec(ctx, `SET LOCAL enable_seqscan = off`)
+	return err
+}
