@@ -19,8 +19,14 @@ func (s *Set) Restarts(old *Set, at time.Time) (notices []string) {
 		}
 		before, after := byName(was.Limits), byName(d.Limits)
 		gone := slices.DeleteFunc(slices.Clone(was.Limits), func(l *Limit) bool { return after[l.Name] != nil })
+		reshared := map[*Limit]bool{}
+		d.root.findReshared(was.root, false, reshared)
 		for _, l := range d.Limits {
-			if edit := l.restartedBy(before[l.Name], gone, at); edit != "" {
+			edit := l.restartedBy(before[l.Name], gone, at)
+			if edit == "" && reshared[l] {
+				edit = "share_threshold changed"
+			}
+			if edit != "" {
 				notices = append(notices, fmt.Sprintf("limit %q of domain %q: %s", l.Name, d.Name, edit))
 			}
 		}
@@ -81,6 +87,18 @@ func (l *Limit) edited(was *Limit, at time.Time) string {
 		}
 	}
 	return ""
+}
+
+// findReshared notes the rules at or under a descriptor whose share_threshold differs from that of was.
+func (n *treeNode) findReshared(was *treeNode, above bool, found map[*Limit]bool) {
+	if n == nil || was == nil {
+		return
+	}
+	differs := above || n.shared != was.shared
+	found[n.limit] = differs && was.limit != nil
+	for step, child := range n.children {
+		child.findReshared(was.children[step], differs, found)
+	}
 }
 
 // reading is all that decides an attribute's value.
