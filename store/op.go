@@ -95,7 +95,8 @@ type Op struct {
 	Once *Record
 	// OnceShards, if not empty, lets the copies of an op differ in Once.Key.Shard:
 	// the name alone then makes a repeat. It lists other shards in which a copy
-	// that had no OnceShards may have left its Once. A store may ignore it.
+	// that had no OnceShards may have left its Once, or may look for it.
+	// A store may ignore it.
 	OnceShards []uint16
 	// Put is written if the op is applied.
 	Put *Record

@@ -147,6 +147,14 @@ func TestARepeatAcrossReleasesCountsOnce(t *testing.T) {
 		}
 
 		current := startReplica(t, launch.Binary, url, userLimit+globalLimit)
+		edited := startReplica(t, launch.Release, url, orgLimit+userLimit)
+		report := &pb.ReportUsageRequest{Attributes: caller("eve"), Cost: new(5.0), IdempotencyKey: "k"}
+		if _, err := current.ReportUsage(t.Context(), report); err != nil {
+			t.Error(err)
+		}
+		_, _ = edited.ReportUsage(t.Context(), report) // It looks in a shard that the first call did not charge.
+		old.wantUsed("eve", "user", 5)
+
 		var calls sync.WaitGroup
 		for i := range 200 {
 			calls.Go(func() {

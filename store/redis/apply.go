@@ -75,7 +75,7 @@ func refusable(op *store.Op) bool {
 			return true
 		}
 	}
-	return op.Put != nil
+	return op.Put != nil && op.Take == nil // A settlement may put a record too.
 }
 
 // Apply implements [store.Store]. Once op is queued, it does not return sooner

@@ -40,8 +40,8 @@ func pointsTo(memo []byte) (shard uint16, ok bool) {
 	return uint16(n), err == nil
 }
 
-func newIntent(op *store.Op) []byte {
-	b := append(pointer(op.Once.Key.Shard), rand.Text()[:nonceSize]...)
+func newIntent(shard uint16, op *store.Op) []byte {
+	b := append(pointer(shard), rand.Text()[:nonceSize]...)
 	b = appendUint(appendTime(b, op.Now), int64(len(op.Charges)), 2)
 	for i := range op.Charges {
 		c := &op.Charges[i]
@@ -88,8 +88,8 @@ func parseIntent(intent []byte) (*store.Op, error) {
 	if take != nil {
 		op.Take, op.Leave = &take.Key, take.Value
 	}
-	if r.bad || r.rest != "" || op.Once == nil || counter.CheckOp(op) != nil {
-		return nil, fmt.Errorf("%w: the op of an idempotency key", errUnreadable)
+	if r.bad || r.rest != "" || counter.CheckOp(op) != nil {
+		return nil, fmt.Errorf("%w: the op that another copy of the request began", errUnreadable)
 	}
 	return op, nil
 }

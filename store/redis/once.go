@@ -66,34 +66,29 @@ func (r repeatable) lead(kind uint8, memo []byte) mark {
 	return mark{kind, spaceClaim, key, once.TTL, memo}
 }
 
-// elsewhere returns a mark on the Once's name in each of the shards but its own.
-func (r repeatable) elsewhere(kind uint8, shards []uint16, memo []byte) (marks []mark) {
-	once := r.op.Once
-	for i, shard := range shards {
-		if roams(r.op) && shard != once.Key.Shard && !slices.Contains(shards[:i], shard) {
+// elsewhere returns a mark on the Once's name in each other shard that a copy could have it in.
+func (r repeatable) elsewhere(kind uint8, memo []byte) (marks []mark) {
+	if !roams(r.op) {
+		return nil
+	}
+	once, shards := r.op.Once, slices.Clone(r.op.OnceShards)
+	for i := range r.op.Charges {
+		shards = append(shards, r.op.Charges[i].Key.Shard)
+	}
+	slices.Sort(shards)
+	for _, shard := range slices.Compact(shards) {
+		if shard != once.Key.Shard {
 			marks = append(marks, mark{kind, spaceCaller, store.Key{Shard: shard, Name: once.Key.Name}, once.TTL, memo})
 		}
 	}
 	return marks
 }
 
-func (r repeatable) chargedShards() []uint16 {
-	shards := make([]uint16, len(r.op.Charges))
-	for i := range shards {
-		shards[i] = r.op.Charges[i].Key.Shard
-	}
-	return shards
-}
-
 // finds look for an answer that was left with no lead, as the first release did.
-func (r repeatable) finds() []mark {
-	return r.elsewhere(stepFind, append(r.chargedShards(), r.op.OnceShards...), nil)
-}
+func (r repeatable) finds() []mark { return r.elsewhere(stepFind, nil) }
 
 // aliases stop a replica of the first release, which looks only beside its first counter.
-func (r repeatable) aliases() []mark {
-	return r.elsewhere(stepOnce, r.chargedShards(), pointer(r.op.Once.Key.Shard))
-}
+func (r repeatable) aliases() []mark { return r.elsewhere(stepOnce, pointer(r.op.Once.Key.Shard)) }
 
 // calls returns a call for each mark.
 func (r repeatable) calls(dry bool, marks ...mark) []*call {
@@ -128,13 +123,13 @@ func (r repeatable) follow(found store.Result) (store.Result, error) {
 		return find.result, err
 	}
 	// The answer was evicted or lost, so the key is forgotten.
-	stale := append(r.elsewhere(stepDrop, r.chargedShards(), found.Memo), r.lead(stepDrop, found.Memo))
+	stale := append(r.elsewhere(stepDrop, found.Memo), r.lead(stepDrop, found.Memo))
 	stale = append(stale, mark{kind: stepDrop, space: spaceCaller, key: r.op.Once.Key, memo: found.Memo})
 	return store.Result{}, cmp.Or(certain(r.s.run(r.calls(false, stale...)...)), errContended)
 }
 
 func (r repeatable) onSeveral() (store.Result, error) {
-	p, intent := r.s.newSpan(r.ctx, r.op), newIntent(r.op)
+	p, intent := r.s.newSpan(r.ctx, r.op), newIntent(r.op.Once.Key.Shard, r.op)
 	lead, finds := r.calls(r.op.DryRun, r.lead(stepOnce, intent))[0], r.calls(true, r.finds()...)
 	seen, err := p.look(append(finds, lead)...)
 	if !errors.Is(lead.err, store.ErrFull) {
@@ -174,6 +169,9 @@ func (r repeatable) onSeveral() (store.Result, error) {
 // help carries out the op of another copy. seen is what our own op, p, would come to.
 func (r repeatable) help(p *span, seen store.Result, intent []byte) (store.Result, error) {
 	op, err := parseIntent(intent)
+	if err == nil && op.Once == nil {
+		err = errUnreadable
+	}
 	if err != nil {
 		r.s.report(err)
 		return store.Result{}, err
@@ -214,16 +212,20 @@ func (r repeatable) carryOut(p *span, seen store.Result, intent []byte) (store.R
 	ours := result.Outcome == store.Replayed && bytes.Equal(result.Memo, r.op.Once.Value)
 	switch {
 	case err == nil && (ours || result.Outcome == store.Applied):
-		// Nobody waits for this: it only saves room.
-		trim := r.calls(false, r.lead(stepTrim, intent))[0]
-		trim.timeless = true
-		if n := r.s.launch(trim); n != nil {
-			n.start(false)
-		}
+		r.tidy(r.lead(stepTrim, intent))
 	case err == nil, errors.Is(err, errContended):
 		r.drop(nil, intent)
 	}
 	return result, err
+}
+
+// tidy sends a mark that only saves room, and does not wait for it.
+func (r repeatable) tidy(m mark) {
+	c := r.calls(false, m)[0]
+	c.ctx, c.timeless = context.WithoutCancel(r.ctx), true
+	if n := r.s.launch(c); n != nil {
+		n.start(false)
+	}
 }
 
 // drop removes an intent, unless the call that was to write it did not. If that fails, the next copy does it.

@@ -51,6 +51,9 @@ func (s *Store) span(ctx context.Context, op *store.Op) (store.Result, error) {
 	if op.Once != nil {
 		return s.applyOnce(ctx, op)
 	}
+	if settles(op) {
+		return repeatable{s, ctx, op}.settle()
+	}
 	p, seen := s.newSpan(ctx, op), store.Result{Outcome: store.Applied}
 	if op.DryRun || op.Take != nil || len(p.split(held)) > 1 {
 		var err error

@@ -105,7 +105,10 @@ func TestARepeatIsFoundFromAnyShard(t *testing.T) {
 		old = opOf(shared)
 		old.Once = &store.Record{Key: store.Key{Shard: shared.Key.Shard, Name: "later"}, TTL: time.Hour}
 		wantOutcome(t, s, old, store.Replayed)
-		wantUsed(t, s, shared, 3*one)
+		wantOutcome(t, s, copyIn(1, "uncharged", 7), store.Applied)
+		old.Once.Key = store.Key{Shard: 7, Name: "uncharged"}
+		wantOutcome(t, s, old, store.Replayed)
+		wantUsed(t, s, shared, 4*one)
 
 		// Only pointers stay beside the answer. If that is evicted, the key is forgotten.
 		lead := fmt.Sprintf("qw:{%03x}~olater", store.ShardOf("later"))
@@ -147,4 +150,36 @@ func TestAnAnswerWrittenAheadOfTheTalliesIsFinishedByARepeat(t *testing.T) {
 	if row := drain(t, s)["row"]; row.Within != one {
 		t.Errorf("the tally is %v, want 1", row.Within)
 	}
+}
+
+func TestASettlementThatWasCutShortIsFinishedAtItsOwnAmounts(t *testing.T) {
+	t.Parallel()
+	c := testenv.StartRedisCluster(t, 2)
+	a, b := c.Primaries[0], c.Primaries[1]
+	s := open(t, redis.Options{URL: c.URL()})
+	put := &store.Record{Key: keyOn(s, a, "reservation"), Value: []byte("plan"), TTL: time.Hour}
+	apply(t, s, &store.Op{Put: put})
+	settlement := func(used amount.Amount) *store.Op {
+		op := opOf(windowOn(s, a, "user"), windowOn(s, b, "global"))
+		for i := range op.Charges {
+			op.Charges[i].Amount, op.Charges[i].Ceiling = used, amount.Unlimited
+		}
+		op.Take = &put.Key
+		return op
+	}
+
+	// The look does not touch the claim, so only the charge in that shard fails.
+	claim := fmt.Sprintf("qw:{%03x}~f%03x%s", settlement(0).Charges[1].Key.Shard, put.Key.Shard, put.Key.Name)
+	b.Do("set", claim, "x")
+	if _, err := s.Apply(t.Context(), settlement(3*one)); err == nil {
+		t.Fatal("the first settlement went through")
+	}
+	b.Do("del", claim)
+	for _, level := range wantOutcome(t, s, settlement(7*one), store.Gone).Levels {
+		if level.Used != 3*one {
+			t.Errorf("a counter holds %v, want 3", level.Used)
+		}
+	}
+	lead := fmt.Sprintf("qw:{%03x}~t%s", put.Key.Shard, put.Key.Name)
+	testenv.Eventually(t, "the lead to go", func() bool { return a.Do("exists", lead) == "0" })
 }

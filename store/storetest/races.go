@@ -75,6 +75,24 @@ var raceCases = []testCase{
 		f.holds(charges[0], 8*one)
 		f.holds(charges[1], one)
 	}},
+	{name: "racing takes of different amounts settle at one of them", spread: true, run: func(f *fixture) {
+		for round := range 20 {
+			put := f.record(fmt.Sprint("put", round), "x")
+			f.apply(store.Applied, store.Op{Put: put})
+			charges := func(a amount.Amount, turn int) (all []store.Charge) {
+				for i := range 6 {
+					all = append(all, f.window(fmt.Sprint(round, "/", (i+turn)%6), a, amount.Unlimited))
+				}
+				return all
+			}
+			f.race(12, func(i int) store.Op { return store.Op{Charges: charges(amount.Amount(1+i)*one, i), Take: &put.Key} })
+			levels := f.apply(store.Gone, store.Op{Charges: charges(one, 0), Take: &put.Key}).Levels
+			f.same(levels[0].Used >= one && levels[0].Used <= 12*one, true)
+			for _, level := range levels {
+				f.same(level.Used, levels[0].Used)
+			}
+		}
+	}},
 }
 
 // race applies n ops at once, and counts their outcomes.
