@@ -65,6 +65,7 @@ type Engine struct {
 	notes    pendingNotes
 	models   tally.Models
 	local    *localStore
+	recent   recentRecords
 
 	// What can happen on every request is logged once a minute.
 	logStore, logOverload, logSlots rate.Sometimes

@@ -129,3 +129,35 @@ limits:
 		}
 	}
 }
+
+func TestAnEditOfShareThresholdIsWarnedOf(t *testing.T) {
+	const was = `
+domain: d
+descriptors:
+  - {key: user, rate_limit: {unit: day, requests_per_unit: 9}}
+  - {key: path, value: "a*", share_threshold: false, descriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 9}}]}
+`
+	got := parse(t, strings.Replace(was, "false", "true", 1)).Restarts(parse(t, was), start)
+	if len(got) != 1 || !strings.Contains(got[0], `"path=a*,user" of domain "d": share_threshold changed`) {
+		t.Errorf("got %q", got)
+	}
+	if got := parse(t, was).Restarts(parse(t, was), start); len(got) != 0 {
+		t.Errorf("with no edit, got %q", got)
+	}
+}
+
+func TestARepeatedSettlementListsItsLimits(t *testing.T) {
+	const text = `
+domain: d
+limits:
+  - {name: user, key: [user], quota: 9, per: day}
+  - {name: slots, key: [user], concurrency: 2}
+`
+	onEachStore(t, text, func(t *testing.T, r *rig) {
+		for user, repeater := range map[string]*rig{"short": r.replica(text, false), strings.Repeat("long", 50): r} {
+			d := r.expect(reserve("user="+user+" | cost=5"), "allow user:5 slots:1")
+			r.expectReport(&ratelimit.Report{Reservation: d.Reservation, Usage: usage("cost=2")}, "user:2 slots:0")
+			repeater.expectReport(&ratelimit.Report{Reservation: d.Reservation, Usage: usage("cost=7")}, "user:2 slots:0")
+		}
+	})
+}

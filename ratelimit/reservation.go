@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/quotaweir/quotaweir/amount"
-	"github.com/quotaweir/quotaweir/internal/keyname"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -34,17 +33,6 @@ type reserved struct {
 	Subjects []reservedSubject `json:"subjects"`
 	settled
 }
-
-// settled is what stays of that record for a repeat of its report. With the domain and
-// an empty plan it is a reservation of nothing, which the first release settles without harm.
-type settled struct {
-	// At is a time in the reservation's windows, in Unix seconds, and For its attributes.
-	At  int64  `json:"t,omitempty"`
-	For string `json:"a,omitempty"`
-}
-
-// mostSettled is the longest sealed record that takes under 300 bytes in Redis, with its key.
-const mostSettled = 118
 
 type reservedSubject struct {
 	Attributes [][2]string `json:"attributes"`
@@ -114,7 +102,7 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 	}
 	defer s.close()
 	if len(saved.Subjects) == 0 {
-		return s.settleAgain(ctx, saved.settled)
+		return s.settleAgain(ctx, &ticket, saved.settled)
 	}
 	saved.Plan.restore(s.domain)
 	saved.learn(r, s.now)
@@ -150,51 +138,6 @@ func (e *Engine) settle(ctx context.Context, r *Report, usage Usage) (*Receipt, 
 	return receipt, nil
 }
 
-// remainder returns the record that a settled reservation leaves.
-func (r *reservation) remainder(saved *reserved, now time.Time) ([]byte, error) {
-	left := struct {
-		Domain string   `json:"domain"`
-		Plan   struct{} `json:"plan"`
-		settled
-	}{Domain: saved.Domain}
-	var attrs []byte
-	for _, a := range saved.Subjects[0].Attributes {
-		attrs = keyname.Append(keyname.Append(attrs, a[0]), a[1])
-	}
-	for _, it := range saved.Plan.Items {
-		if it.Shape == policy.Quota && it.End.Before(now) {
-			now = it.End.Add(-time.Millisecond)
-		}
-	}
-	left.settled = settled{At: now.Unix(), For: string(attrs)}
-	record, err := r.seal(r.key(), left, 0)
-	if err == nil && (len(record.Value) > mostSettled || len(saved.Subjects) > 1) {
-		left.settled = settled{}
-		record, err = r.seal(r.key(), left, 0)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return record.Value, nil
-}
-
-// settleAgain answers the repeat of a settlement. It lists the limits if the attributes were short enough to keep.
-func (s *scope) settleAgain(ctx context.Context, left settled) (_ *Receipt, err error) {
-	receipt := new(Receipt)
-	if left.At == 0 {
-		return receipt, nil
-	}
-	var attrs policy.Attributes
-	for parts := keyname.Split(left.For); len(parts) >= 2; parts = parts[2:] {
-		attrs = append(attrs, policy.Attribute{Name: keyname.Unescape(parts[0]), Value: keyname.Unescape(parts[1])})
-	}
-	sel, _ := s.selectItems([]subject{*s.subjectOf(attrs)}, pricing{at: time.Unix(left.At, 0), unpriced: true}) // cannot fail unpriced
-	if receipt.Limits, err = s.read(ctx, sel.Items); err != nil {
-		return nil, err
-	}
-	return receipt, nil
-}
-
 // findReservation also looks among those made in this process while the store was away.
 func (e *Engine) findReservation(ctx context.Context, ticket *reservation) (saved *reserved, local bool, err error) {
 	sealed := e.local.get(ctx, ticket.key())
@@ -207,7 +150,10 @@ func (e *Engine) findReservation(ctx context.Context, ticket *reservation) (save
 		return nil, false, ErrUnknownReservation
 	}
 	saved = new(reserved)
-	return saved, local, ticket.open(sealed, saved)
+	if err = ticket.open(sealed, saved); err == nil && len(saved.Subjects) > 0 {
+		e.recent.keep(ticket.secret, sealed)
+	}
+	return saved, local, err
 }
 
 // correction returns how far a report moves an item from its estimate.
