@@ -90,9 +90,13 @@ func (b *priceBook) ownOrListed(own *pricing.Price, model string, attrs Attribut
 		return own
 	}
 	if catalog := b.catalog.Load(); catalog != nil {
-		return catalog.Find(model, attrs.Get(pricing.AttrProvider), attrs.Get(pricing.AttrVendor))
+		return catalog.Find(model, providerOf(attrs), attrs.Get(pricing.AttrVendor))
 	}
 	return nil
+}
+
+func providerOf(attrs Attributes) string {
+	return cmp.Or(attrs.Get(pricing.AttrStatedProvider), attrs.Get(pricing.AttrProvider))
 }
 
 // dateSuffix is how providers name a snapshot: gpt-4o-2024-08-06, claude-sonnet-4@20250514, gpt-4-0613, gemini-2.0-flash-001.

@@ -54,7 +54,7 @@ func (d *Domain) Free(meter string, in *Input) bool {
 }
 
 func statesOwnCost(in *Input) bool {
-	return strings.EqualFold(in.Attributes.Get(pricing.AttrProvider), "openrouter")
+	return strings.EqualFold(providerOf(in.Attributes), "openrouter")
 }
 
 func (in *Input) call() pricing.Call { return pricing.Call{At: in.At, Attribute: in.Attributes.Get} }

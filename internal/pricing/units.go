@@ -56,6 +56,8 @@ const (
 
 	// AttrVendor is set by an adapter that reads the call itself, to the provider whose API it speaks.
 	AttrVendor = "llm.vendor"
+	// AttrStatedProvider is the provider that a usage event names. It picks a price, but is not kept for limits to go by.
+	AttrStatedProvider = "llm.provider"
 	// AttrSent is the model that the upstream was asked for, if a fallback could not change it.
 	AttrSent = "llm.sent_model"
 	// AttrFree is Yes for a call that asks for no work, such as a list of models, and No for one

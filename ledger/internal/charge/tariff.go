@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/quotaweir/quotaweir/internal/account"
+	"github.com/quotaweir/quotaweir/internal/pricing"
 	"github.com/quotaweir/quotaweir/internal/quote"
 	"github.com/quotaweir/quotaweir/ledger/internal/core"
 	"github.com/quotaweir/quotaweir/ledger/internal/event"
@@ -49,6 +50,7 @@ func NewTariff(c *core.Core, domain *policy.Domain, tenant *account.Tenant) (*Ta
 type Subject struct {
 	Scope     string `json:"scope,omitempty"`
 	Model     string `json:"model,omitempty"`
+	Provider  string `json:"provider,omitempty"`
 	NodeID    string `json:"node_id,omitempty"`
 	AgentID   string `json:"agent_id,omitempty"`
 	AgentType string `json:"agent_type,omitempty"`
@@ -56,13 +58,14 @@ type Subject struct {
 
 // SubjectOf returns an event's subject.
 func SubjectOf(e *event.Event) Subject {
-	return Subject{e.Scope, e.Model, e.NodeID, e.AgentID, e.AgentType}
+	return Subject{e.Scope, e.Model, e.Provider, e.NodeID, e.AgentID, e.AgentType}
 }
 
 // Attributes returns s as the engine takes it.
 func (s Subject) Attributes(tenant string) policy.Attributes {
 	return slices.DeleteFunc(policy.Attributes{
 		{Name: "tenant", Value: tenant}, {Name: "scope", Value: s.Scope}, {Name: "model", Value: s.Model},
+		{Name: pricing.AttrStatedProvider, Value: s.Provider},
 		{Name: "node_id", Value: s.NodeID}, {Name: "agent_id", Value: s.AgentID}, {Name: "agent_type", Value: s.AgentType},
 	}, func(a policy.Attribute) bool { return a.Value == "" })
 }

@@ -40,6 +40,8 @@ type Event struct {
 	JobID, CorrelationID string
 	Status               string
 	Scope, Model         string
+	// Provider picks the model's price in a catalogue.
+	Provider string
 
 	// At is the event's time. Like the others, it is in UTC and whole
 	// microseconds, as PostgreSQL keeps it. A heartbeat may have none.

@@ -40,6 +40,7 @@ type document struct {
 	Metrics map[string]*float64 `json:"metrics"`
 	LLM     struct {
 		Model     string   `json:"model_name"`
+		Provider  any      `json:"provider"`
 		TokensIn  *float64 `json:"tokens_in"`
 		TokensOut *float64 `json:"tokens_out"`
 	} `json:"llm"`
@@ -99,6 +100,10 @@ func (r *reader) identity() {
 	e.CorrelationID = r.text("job.correlation_id", d.Job.CorrelationID)
 	e.Scope = r.text("job.meta.scope", d.Job.Meta.Scope)
 	e.Model = r.text("llm.model_name", d.LLM.Model)
+	// The first release took any value here, so one that names no provider is still no fault.
+	if name, ok := d.LLM.Provider.(string); ok && len(name) <= maxID && !strings.ContainsRune(name, 0) {
+		e.Provider = name
+	}
 	e.At = r.time("observed_at", d.ObservedAt)
 	switch e.Status = r.required("job.status", d.Job.Status); e.Status {
 	case Running, Succeeded, Failed, Canceled:

@@ -44,9 +44,10 @@ func (f *frames) write(p []byte) {
 			part = upTo(f.end)
 		}
 		p, f.at = p[len(part):], f.at+int64(len(part))
-		if f.at == preludeSize {
+		switch f.at {
+		case preludeSize:
 			f.readPrelude()
-		} else if f.at == f.end {
+		case f.end:
 			f.endFrame()
 		}
 	}
