@@ -204,8 +204,13 @@ func TestThePublicListenerHasJustWhatATenantMayCall(t *testing.T) {
 		}
 		served[route] = !absent
 	}
-	if !served["POST /v1/ingest/usage"] || !served["GET /v1/usage"] || served["/json"] || served["GET /metrics"] || served["POST /v1/quota"] {
-		t.Errorf("the public listener serves %v", served)
+	for route, want := range map[string]bool{
+		"POST /v1/ingest/usage": true, "GET /v1/usage": true, "GET /v1/statements": true, "GET /v1/jobs": true,
+		"/json": false, "GET /metrics": false, "POST /v1/quota": false, "POST /v1/statements:close": false, "GET /v1/usage/ranking": false,
+	} {
+		if got, exists := served[route]; !exists || got != want {
+			t.Errorf("%s exists: %v, and is public: %v", route, exists, got)
+		}
 	}
 	for _, route := range r.routes("public") {
 		if _, private := served[route]; !private {
