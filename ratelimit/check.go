@@ -84,6 +84,9 @@ func (s *scope) decide(ctx context.Context, r *Request, descriptors []Descriptor
 		ctx = context.WithoutCancel(ctx) // the work may have happened, and its sender will not ask again
 	}
 	for again := len(p.subjects) > 0; again && cause == nil; {
+		if cause = bound.Counters(len(p.Items)); cause != nil {
+			break
+		}
 		if tried, err = s.try(ctx, r, &p, &way, tried); err != nil {
 			return nil, err
 		}

@@ -168,6 +168,37 @@ func TestBoundsAreRefusedByName(t *testing.T) {
 	r.status("", "q:0")
 }
 
+func TestTooManyCountersAreNoOutage(t *testing.T) {
+	policies := "domain: d\non_store_error: allow\nlimits:\n  - {name: more, key: [extra], quota: 9, per: day}\n"
+	for i := range 8 {
+		policies += "  - {name: q" + strconv.Itoa(i) + ", key: [user], quota: 9, per: day}\n"
+	}
+	reaching := func(last string) (descriptors []ratelimit.Descriptor) {
+		for i := range 255 {
+			descriptors = append(descriptors, ratelimit.Descriptor{Attributes: attrs("user=" + strconv.Itoa(i))})
+		}
+		return append(descriptors, ratelimit.Descriptor{Attributes: attrs(last)})
+	}
+	onEachStore(t, policies, func(t *testing.T, r *rig) {
+		d, err := r.Check(t.Context(), &ratelimit.Request{Descriptors: reaching("user=last")})
+		if err != nil || d.Verdict != ratelimit.Allow || d.Degraded {
+			t.Fatalf("at the bound: %v, %v, degraded: %v", err, d.Verdict, d.Degraded)
+		}
+		past := reaching("user=last extra=1")
+		d, err = r.Check(t.Context(), &ratelimit.Request{Descriptors: past})
+		if err != nil || d.Verdict != ratelimit.Deny || !strings.Contains(d.Detail, "2049 counters: at most 2048") {
+			t.Errorf("past it: %v, %v, %q", err, d.Verdict, d.Detail)
+		}
+		for i := range past {
+			past[i].Usage = usage("cost=1")
+		}
+		if _, err := r.Report(t.Context(), &ratelimit.Report{Descriptors: past}); !errors.Is(err, ratelimit.ErrInvalid) ||
+			!strings.Contains(err.Error(), "2049 counters") {
+			t.Errorf("a report past it: %v", err)
+		}
+	})
+}
+
 func TestKeysNeverCollide(t *testing.T) {
 	onEachStore(t, "{domain: d, limits: [{name: q, key: [a, b], missing: share, quota: 1, per: day}]}", func(_ *testing.T, r *rig) {
 		long := strings.Repeat("x", 60_000)

@@ -1,12 +1,14 @@
 package ratelimit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
 	"slices"
 	"time"
 
+	"github.com/quotaweir/quotaweir/internal/bound"
 	"github.com/quotaweir/quotaweir/policy"
 	"github.com/quotaweir/quotaweir/store"
 )
@@ -57,7 +59,8 @@ func (e *Engine) Report(ctx context.Context, r *Report) (*Receipt, error) {
 	if !r.At.IsZero() {
 		how.at = r.At
 	}
-	if p.selection, err = s.selectItems(p.subjects, how); err != nil {
+	p.selection, err = s.selectItems(p.subjects, how)
+	if err = cmp.Or(err, bound.Counters(len(p.Items))); err != nil {
 		return nil, asError(err)
 	}
 	if len(p.Items) == 0 {

@@ -16,6 +16,8 @@ const (
 	Text = 64 << 10
 	// Message is the most bytes in a call to decide or report, which may hold a request's body.
 	Message = 32 << 20
+	// counters is the most that a store takes in one op.
+	counters = 2048
 )
 
 // Call checks what a call has only one of.
@@ -25,6 +27,14 @@ func Call(descriptors int, idempotencyKey string) error {
 	}
 	if len(idempotencyKey) > Text {
 		return fmt.Errorf("the idempotency key has %d bytes: at most 64 KiB are allowed", len(idempotencyKey))
+	}
+	return nil
+}
+
+// Counters checks how many a call has reached. The store's own refusal would pass for an outage, in which a call may go uncounted.
+func Counters(n int) error {
+	if n > counters {
+		return &policy.Invalid{Message: fmt.Sprintf("the request reaches %d counters: at most %d are allowed", n, counters)}
 	}
 	return nil
 }
