@@ -198,6 +198,7 @@ func FuzzFramings(f *testing.F) {
 	for _, c := range answers {
 		f.Add([]byte(c[1]), uint8(max(slices.Index(types, c[0]), 0)), uint8(3))
 	}
+	f.Add([]byte(`{"bytes":"eyJnZW5lcmF0aW9uIjoiYSJ9 bad"}`), uint8(1), uint8(3))
 	f.Fuzz(func(t *testing.T, body []byte, kind, size uint8) {
 		head := ResponseHead{ContentType: types[int(kind)%len(types)]}
 		if head.ContentType == awsStream && bytes.HasPrefix(body, []byte("{")) { // mutation alone would seldom get past a checksum

@@ -76,26 +76,23 @@ func (f *frames) endFrame() {
 
 // unpacker scans an object whose text is in a JSON string, in base64.
 type unpacker struct {
-	data           scanner
-	encoded, plain []byte
+	data    scanner
+	encoded []byte
 }
 
+// write decodes four characters at a time, so that a fault ends the text at the same place however it was split.
 func (u *unpacker) write(p []byte) {
-	const stretch = 1 << 10
-	for len(p) > 0 {
-		n := min(len(p), stretch)
-		for _, c := range p[:n] {
-			if c != '\\' { // JSON may write / as \/
-				u.encoded = append(u.encoded, c)
-			}
+	for _, c := range p {
+		if c == '\\' { // JSON may write / as \/
+			continue
 		}
-		ready := len(u.encoded) &^ 3
-		var err error
-		if u.plain, err = base64.StdEncoding.AppendDecode(u.plain[:0], u.encoded[:ready]); err != nil {
-			u.data.foreign = true
+		if u.encoded = append(u.encoded, c); len(u.encoded) < 4 {
+			continue
 		}
-		u.data.write(u.plain)
-		u.encoded, p = append(u.encoded[:0], u.encoded[ready:]...), p[n:]
+		var plain [3]byte
+		n, err := base64.StdEncoding.Decode(plain[:], u.encoded)
+		u.data.write(plain[:n])
+		u.data.foreign, u.encoded = u.data.foreign || err != nil, u.encoded[:0]
 	}
 }
 
