@@ -57,7 +57,8 @@ func (c *Client) StreamInterceptor(opts GuardOptions) grpc.StreamServerIntercept
 
 // isHealthCheck is true of a probe, which must neither spend quota nor fail with quotaweir: the kubelet would restart the pod.
 func isHealthCheck(method string) bool {
-	return method == "/grpc.health.v1.Health/Check" || method == "/grpc.health.v1.Health/Watch"
+	name, ok := strings.CutPrefix(method, "/grpc.health.v1.Health/")
+	return ok && (name == "Check" || name == "Watch" || name == "List")
 }
 
 func (g *guard) intercept(ctx context.Context, facts *quotaweirv1.HttpRequest, handle func(admittedContext) error) error {

@@ -189,11 +189,12 @@ func TestHealthChecksPassUnmetered(t *testing.T) {
 		}
 		kubelet := healthpb.NewHealthClient(conn)
 		_, checkErr := kubelet.Check(t.Context(), new(healthpb.HealthCheckRequest))
+		_, listErr := kubelet.List(t.Context(), new(healthpb.HealthListRequest))
 		watch, err := kubelet.Watch(t.Context(), new(healthpb.HealthCheckRequest))
 		if err == nil {
 			_, err = watch.Recv()
 		}
-		if err = errors.Join(checkErr, err); err != nil {
+		if err = errors.Join(checkErr, listErr, err); err != nil {
 			t.Errorf("while others get %v: %v", others, err)
 		}
 		q.Kill()
