@@ -125,8 +125,8 @@ istio:
   proxyDelay: null # let the fault filter wait; default: if the policy says delay_by: proxy
   # Buffer bodies up to this size, for a policy that reads size, model or the body. Larger ones get 413.
   maxRequestBytes: 0 # 0: ext_authz and rls do not buffer, and ext_proc takes 16 MiB
-  # ext_authz and rls buffer no WebSocket and no gRPC call, which may be a stream, so those have no size.
-  unaryMethods: [] # prefixes of gRPC paths to buffer all the same, such as /shop.Files/Put
+  # ext_authz and rls buffer a gRPC call only on a path where the policy may read those, or if the chart cannot see the policy.
+  streamingMethods: [] # streams on such paths, which would hang, such as /shop.Chat/*; they pass with no size
   extAuthz:
     rules: [{}] # which requests are checked, as AuthorizationPolicy rules; TCP ports only if a rule names ports
   rls:

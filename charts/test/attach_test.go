@@ -218,3 +218,14 @@ istio:
 		t.Errorf("headers: %v", h)
 	}
 }
+
+func TestACallsContentTypeHidesNoBodyFromExtAuthz(t *testing.T) {
+	t.Parallel()
+	const policy = "{domain: d, limits: [{name: none, match: {model: large}, quota: 0, per: day}]}"
+	r := render(t, "istio: {attach: ext_authz, selector: {app: a}, maxRequestBytes: 65536}",
+		"--set-file=policy="+testenv.Write(t, "policy.yaml", policy))
+	p := proxy{labels: map[string]string{"app": "a"}, context: networking.EnvoyFilter_GATEWAY}
+	v := startProxy(t, testenv.Envoy140, p, r, startServer(t, newNode(t, r, nil), "quotaweir"))
+	const prompt = `{"model": "large"}`
+	v.want(429, "POST", "/Chat/completions", io.MultiReader(strings.NewReader(prompt)), "content-type", "application/connect+json")
+}

@@ -124,6 +124,30 @@ func TestTheNotesSayWhatTheChartCannotSet(t *testing.T) {
 	}
 }
 
+func TestCallsAreBufferedWhereThePolicyMayReadTheBody(t *testing.T) {
+	t.Parallel()
+	const sized = "meters: {bytes: size, twice: usage.bytes * 2}, "
+	for policy, want := range map[string]string{
+		"limits: [{name: size}]":                                                            "",
+		sized + "limits: [{name: a}]":                                                       "",
+		sized + "limits: [{meter: bytes}]":                                                  "*",
+		sized + "limits: [{meter: twice, match: {path: [/b, /a.*]}}]":                       "/a.*, /b",
+		"meters: {cost: [{match: {path: /a}, amount: size}, {amount: 2}]}, limits: [{}]":    "/a",
+		"limits: [{when: 9<size, match: {path: /a}}]":                                       "/a",
+		"limits: [{key: [model]}]":                                                          "*",
+		"attributes: {model: {header: x-model}}, limits: [{key: [model]}]":                  "",
+		"attributes: {sku: {body: sku}}, limits: [{match: {sku: gold, path: /shop.Buy/*}}]": "/shop.Buy/*",
+		"bypass: [{size: '0'}]":                                                             "*",
+	} {
+		notes := render(t, "istio: {attach: ext_authz, selector: {app: a}, maxRequestBytes: 9}",
+			"--set-file=policy="+testenv.Write(t, "policy.yaml", "{domain: d, "+policy+"}")).notes
+		_, got, _ := strings.Cut(notes, "a size or a body: ")
+		if got, _, _ = strings.Cut(got, "\n"); got != want {
+			t.Errorf("%s: buffered on %q, want %q", policy, got, want)
+		}
+	}
+}
+
 func TestRLSSendsTheTokenAndNoClaim(t *testing.T) {
 	t.Parallel()
 	r := render(t, `{policy: "{domain: d, jwt: {keys: k.pub}, attributes: {tier: {claim: tier}}}",

@@ -33,7 +33,7 @@ func eachAttachment(t *testing.T, test func(t *testing.T, n namespace, attach, p
 func TestEachAttachMode(t *testing.T) {
 	eachAttachment(t, func(t *testing.T, n namespace, attach, place string) {
 		r, _ := n.attach("quotaweir", theChart(t), shop("proxy"), fill(
-			"attach: $ATTACH, context: $PLACE, maxRequestBytes: 65536, unaryMethods: [/grpc.testing.TestService/Unary],",
+			"attach: $ATTACH, context: $PLACE, maxRequestBytes: 65536,",
 			"ATTACH", attach, "PLACE", place))
 		var w *workload
 		for _, envoy := range []string{testenv.Envoy136, testenv.Envoy140} {
@@ -121,6 +121,29 @@ func (c caller) takesAndFreesASlot() {
 		testenv.Eventually(c.t, "a free slot", func() bool {
 			got := c.send("/work", nil, "x-worker: "+c.user)
 			return got.status == 200 && got.header.Get("x-quota-remaining") == "0"
+		})
+	}
+}
+
+func TestALimitOnEverySizeBuffersAllButTheListedStreams(t *testing.T) {
+	t.Parallel()
+	const policy = `
+domain: default
+attributes: {user: {header: x-user}}
+meters: {bytes: size}
+limits: [{name: traffic, key: [user], meter: bytes, quota: 5000, per: 30d, rolling: true}]`
+	for _, attach := range []string{"ext_authz", "rls"} {
+		t.Run(attach, func(t *testing.T) {
+			t.Parallel()
+			n := newMeshNamespace(t)
+			n.attach("quotaweir", theChart(t), policy,
+				"attach: "+attach+", context: GATEWAY, maxRequestBytes: 65536, streamingMethods: [/grpc.*/FullDuplexCall],")
+			w := n.startWorkload(proxySetup{place: atGateway})
+			w.awaitLimits(1)
+			w.echoesOverAStream()
+			w.paysForUploads()
+			chunked := io.MultiReader(strings.NewReader(strings.Repeat("z", 1000)))
+			w.send("/Files/upload", chunked, "content-type: application/grpc").want(t, 200, "x-quota-remaining: 1000")
 		})
 	}
 }

@@ -44,6 +44,7 @@ func TestAnUpgradeFromTheLastChartLeavesNoRequestUnlimited(t *testing.T) {
 		testenv.Eventually(t, "the new pod", func() bool { return w.send("/buy", nil).status == 200 })
 		w.as("cyd", "127.0.0.1").isAllowedDelayedAndDenied()
 		w.echoesOverAStream()
+		w.paysForUploads()
 	})
 }
 

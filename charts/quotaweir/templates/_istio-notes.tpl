@@ -43,8 +43,11 @@ Here Envoy takes the client's address from x-forwarded-for, which a caller that 
 {{- end }}
 {{- end }}
 {{- if and (int $istio.maxRequestBytes) (ne $istio.attach "ext_proc") }}
+{{- with include "quotaweir.bodyPaths" . | fromJsonArray }}
 
-gRPC calls are not buffered, and so have no size. List the unary methods that need one in istio.unaryMethods.
+With istio.maxRequestBytes, gRPC calls are buffered where the policy may read a size or a body: {{ join ", " . }}
+Streaming calls to those paths hang, unless istio.streamingMethods lists them. They then have no size.
+{{- end }}
 {{- end }}
 {{- $settings := printf "%s %s" (join " " .Values.extraArgs) (toJson .Values.extraEnv) }}
 {{- with regexFind `(--store-timeout[= ]|"QUOTAWEIR_STORE_TIMEOUT","value":")[0-9.a-zµ]+` $settings | regexFind `[0-9.][0-9.a-zµ]*$` }}

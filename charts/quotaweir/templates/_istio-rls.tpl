@@ -1,18 +1,11 @@
 {{/* The policy that the rate-limit filter asks about, as JSON; {} if values do not hold it. */}}
 {{- define "quotaweir.rlsPolicy" -}}
 {{- $found := list }}
-{{- if not .Values.existingPolicyConfigMap }}
-{{- range $text := prepend (values .Values.policyFiles) .Values.policy }}
-{{- range regexSplit `(?m)^---(\s|$)` $text -1 }}
-{{- $policy := fromYaml . }}
-{{- if and $policy.domain (has $.Values.istio.domain (list "" (toString $policy.domain))) }}
-{{- $found = append $found $policy }}
+{{- range include "quotaweir.policies" . | fromJsonArray }}
+{{- if has $.Values.istio.domain (list "" (toString .domain)) }}{{ $found = append $found . }}{{ end }}
 {{- end }}
-{{- end }}
-{{- end }}
-{{- if ne (len $found) 1 }}
+{{- if and (not .Values.existingPolicyConfigMap) (ne (len $found) 1) }}
 {{- fail "the rate-limit filter asks about one domain: set istio.domain to one of the policy's" }}
-{{- end }}
 {{- end }}
 {{- first $found | default dict | toJson }}
 {{- end }}

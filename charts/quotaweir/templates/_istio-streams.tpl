@@ -8,19 +8,32 @@
 {{- toJson (dict "single_predicate" (dict "input" $input "value_match" $value)) }}
 {{- end }}
 
+{{/* A predicate that holds for a path that one of a list of globs matches, in any letter case. */}}
+{{- define "quotaweir.pathMatches" -}}
+{{- $any := list }}
+{{- range . }}
+{{- $regex := regexReplaceAll `/\\\*$` (trimSuffix "/" . | regexQuoteMeta) "(/.*)?" | replace `\*` ".*" }}
+{{- $any = append $any (include "quotaweir.headerMatches" (list ":path" (print "(?i)" $regex)) | fromJson) }}
+{{- end }}
+{{- ternary (first $any) (dict "or_matcher" (dict "predicate" $any)) (eq (len $any) 1) | toJson }}
+{{- end }}
+
 {{/*
-A gRPC or Connect call that may be a stream. The path must be a method's too, or a content type
-would take any upload past the buffer. Takes $.
+A gRPC or Connect call that passes unbuffered. No header tells a stream from a unary call, and the caller writes them all,
+so it must be to a method whose body cannot count, or that the operator has named. Takes $.
 */}}
 {{- define "quotaweir.isCall" -}}
 and_matcher:
   predicate:
     - {{ include "quotaweir.headerMatches" (list "content-type" `application/(grpc|(grpc|connect)\+\w+)`) }}
     - {{ include "quotaweir.headerMatches" (list ":path" `/([A-Z]\w*|(\w+\.)+[A-Za-z]\w*)/\w+`) }}
-    {{- range .Values.istio.unaryMethods }}
-    {{- $path := include "quotaweir.headerMatches" (list ":path" "") | fromJson }}
-    {{- $_ := set $path.single_predicate "value_match" (dict "prefix" .) }}
-    - not_matcher: {{ toJson $path }}
+    {{- with include "quotaweir.bodyPaths" . | fromJsonArray }}
+    {{- $unread := printf `{"not_matcher": %s}` (include "quotaweir.pathMatches" .) }}
+    {{- with $.Values.istio.streamingMethods }}
+    - or_matcher: {predicate: [{{ $unread }}, {{ include "quotaweir.pathMatches" . }}]}
+    {{- else }}
+    - {{ $unread }}
+    {{- end }}
     {{- end }}
 {{- end }}
 
