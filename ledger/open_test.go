@@ -56,6 +56,10 @@ func TestOpenNamesWhatIsWrong(t *testing.T) {
 		t.Fatal(err)
 	}
 	testenv.ExecSQL(t, newer, `INSERT INTO quotaweir.migrations VALUES (9999)`)
+	if err := openLedger(t, url, rigPolicy, ""); err != nil {
+		t.Fatal(err)
+	}
+	testenv.ExecSQL(t, url, `INSERT INTO quotaweir.additions VALUES (9999)`) // which no ledger has to know
 	const plain = "\n---\ndomain: other\nlimits: [{name: l, quota: 1, per: day}]\n"
 	const ambiguous = rigPolicy + plain + "access_keys: {header: x-key}\n"
 	for _, c := range []struct{ url, policy, domain, want string }{

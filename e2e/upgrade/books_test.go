@@ -148,6 +148,10 @@ func TestTheBooksHoldThroughARollingUpgrade(t *testing.T) {
 	b.await(newLedger, usage, totals, "[1610,0]")
 	b.await(newLedger, usage+"&model=large", totals, "[10,0]")
 
+	b.must(oldLedger.Stop())
+	oldLedger = b.serve(launch.Release, "--postgres", b.postgres) // on the migrated database
+	b.await(oldLedger, usage, totals, "[1610,0]")
+
 	// A quota that is younger than the old ledger's events has nothing of theirs to give back.
 	young := fields{"tenant": "acme", "name": "young", "meter": "cpu_seconds", "period": "rolling_30d", "hard_limit": 1e6}
 	b.call(newLedger, "POST /v1/quota", young)

@@ -15,6 +15,10 @@ import (
 //go:embed migrations/*.sql
 var migrations embed.FS
 
+// lastBreaking is the last migration that a ledger must know to work on the database. A ledger refuses to
+// start on a higher version in the table migrations, so those that only add are listed in the table additions.
+const lastBreaking = 3
+
 // serviceRole stands in for a user whom row-level security would not bind.
 const serviceRole = "quotaweir_service"
 
@@ -89,17 +93,20 @@ func applyMigrations(ctx context.Context, tx pgx.Tx) error {
 		return err
 	}
 	if _, err := tx.Exec(ctx, `CREATE TABLE IF NOT EXISTS migrations (
-		version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now())`); err != nil {
+		version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now());
+		CREATE TABLE IF NOT EXISTS additions (LIKE migrations INCLUDING ALL)`); err != nil {
 		return err
 	}
-	var version int
-	if err := tx.QueryRow(ctx, `SELECT coalesce(max(version), 0) FROM migrations`).Scan(&version); err != nil {
+	var needed, version int
+	err = tx.QueryRow(ctx, `SELECT needed, greatest(needed, (SELECT max(version) FROM additions))
+		FROM (SELECT coalesce(max(version), 0) AS needed FROM migrations) AS m`).Scan(&needed, &version)
+	if err != nil {
 		return err
 	}
-	if version > len(files) {
-		return fmt.Errorf("the database has schema version %d and this quotaweir knows only %d: run a newer one", version, len(files))
+	if needed > len(files) {
+		return fmt.Errorf("the database has schema version %d and this quotaweir knows only %d: run a newer one", needed, len(files))
 	}
-	for _, file := range files[version:] {
+	for _, file := range files[min(version, len(files)):] {
 		if version++; !strings.HasPrefix(file.Name(), fmt.Sprintf("%04d_", version)) {
 			return fmt.Errorf("migration %s should be number %d", file.Name(), version)
 		}
@@ -107,7 +114,11 @@ func applyMigrations(ctx context.Context, tx pgx.Tx) error {
 		if err != nil {
 			return err
 		}
-		if _, err := tx.Exec(ctx, fmt.Sprintf("%s;\nINSERT INTO migrations (version) VALUES (%d)", sql, version)); err != nil {
+		list := "migrations"
+		if version > lastBreaking {
+			list = "additions"
+		}
+		if _, err := tx.Exec(ctx, fmt.Sprintf("%s;\nINSERT INTO %s (version) VALUES (%d)", sql, list, version)); err != nil {
 			return fmt.Errorf("migration %s: %w", file.Name(), err)
 		}
 	}

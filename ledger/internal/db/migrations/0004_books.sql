@@ -93,3 +93,5 @@ ALTER TABLE quotas ADD created_at timestamptz;
 ALTER TABLE quotas ALTER created_at SET DEFAULT now();
 ALTER TABLE budgets ADD created_at timestamptz;
 ALTER TABLE budgets ALTER created_at SET DEFAULT now();
+
+CALL seclude('additions');
