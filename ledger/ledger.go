@@ -124,6 +124,7 @@ func (l *Ledger) Register(r grpc.ServiceRegistrar) {
 
 // Routes adds the ledger's HTTP routes, which reach its services through conn.
 func (l *Ledger) Routes(ctx context.Context, mux *runtime.ServeMux, conn grpc.ClientConnInterface) error {
+	conn = rpc.StrictQueries(mux, conn)
 	for _, s := range l.core.Services {
 		if err := s.Routes(ctx, mux, conn); err != nil {
 			return err

@@ -1,50 +1,75 @@
 package rpc
 
 import (
+	"context"
 	"maps"
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
-	"github.com/grpc-ecosystem/grpc-gateway/v2/utilities"
+	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// The gateway has one parser for the whole process, which this option sets as a mux is made.
-//
-//nolint:gochecknoinits // Setting it later would race with requests.
-func init() { runtime.NewServeMux(runtime.SetQueryParameterParser(strictQuery{})) }
+type queryKey struct{}
 
-// strictQuery refuses a parameter that one of our requests does not have. Ignored,
-// a misspelt filter would give the answer for another period, or for every tenant.
-type strictQuery struct{}
+// StrictQueries returns a connection for routes that are yet to be added to mux. It refuses a call whose URL has a
+// parameter that its request lacks: ignored, a misspelt filter would give the answer for another period, or for every
+// tenant. The gateway's own parser cannot do this, because the whole process shares it.
+func StrictQueries(mux *runtime.ServeMux, conn grpc.ClientConnInterface) grpc.ClientConnInterface {
+	runtime.WithMiddlewares(keepQuery)(mux)
+	return strictConn{conn}
+}
 
-func (strictQuery) Parse(m proto.Message, values url.Values, filter *utilities.DoubleArray) error {
-	message := m.ProtoReflect().Descriptor()
-	if fields := message.Fields(); message.ParentFile().Package() == "quotaweir.v1" {
-		for _, key := range slices.Sorted(maps.Keys(values)) {
-			name, _, _ := strings.Cut(key, ".")
-			name, _, _ = strings.Cut(name, "[")
-			if fields.ByTextName(name) == nil && fields.ByJSONName(name) == nil {
-				return unknownParameter{key, fields}
-			}
+func keepQuery(next runtime.HandlerFunc) runtime.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request, path map[string]string) {
+		if allInBody := r.Method == http.MethodPost || r.Method == http.MethodPut; !allInBody && r.URL.RawQuery != "" {
+			r = r.WithContext(context.WithValue(r.Context(), queryKey{}, r.URL.Query()))
+		}
+		next(w, r, path)
+	}
+}
+
+type strictConn struct{ grpc.ClientConnInterface }
+
+func (c strictConn) Invoke(ctx context.Context, method string, request, response any, options ...grpc.CallOption) error {
+	query, _ := ctx.Value(queryKey{}).(url.Values)
+	if m, ok := request.(proto.Message); ok && query != nil {
+		if err := checkQuery(query, m.ProtoReflect().Descriptor().Fields()); err != nil {
+			return err
 		}
 	}
-	return new(runtime.DefaultQueryParser).Parse(m, values, filter)
+	return c.ClientConnInterface.Invoke(ctx, method, request, response, options...)
 }
 
-type unknownParameter struct { //nolint:errname // Reads as what it is.
-	name   string
-	fields protoreflect.FieldDescriptors
-}
-
-func (e unknownParameter) Error() string {
-	known := make([]string, e.fields.Len())
-	for i := range known {
-		known[i] = e.fields.Get(i).TextName()
+func checkQuery(query url.Values, fields protoreflect.FieldDescriptors) error {
+	for _, key := range slices.Sorted(maps.Keys(query)) {
+		if hasPath(fields, key) {
+			continue
+		}
+		known := make([]string, fields.Len())
+		for i := range known {
+			known[i] = fields.Get(i).TextName()
+		}
+		name := strings.ToValidUTF8(key[:min(len(key), 64)], "?")
+		return Invalid(name, "is not a parameter of this route, which takes: %s", strings.Join(known, ", "))
 	}
-	name := strings.ToValidUTF8(e.name[:min(len(e.name), 64)], "?")
-	return name + ": is not a parameter of this route, which takes: " + strings.Join(known, ", ")
+	return nil
+}
+
+// hasPath reports whether a parameter such as "a.b" or "a[key]" names a field.
+func hasPath(fields protoreflect.FieldDescriptors, key string) bool {
+	key, _, _ = strings.Cut(key, "[")
+	name, rest, nested := strings.Cut(key, ".")
+	field := fields.ByTextName(name)
+	if field == nil {
+		field = fields.ByJSONName(name)
+	}
+	if field == nil || !nested {
+		return field != nil
+	}
+	return field.Message() != nil && hasPath(field.Message().Fields(), rest)
 }
