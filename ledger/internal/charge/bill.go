@@ -83,16 +83,18 @@ func (b *Bill) Write(ctx context.Context) error {
 	if len(b.changes) == 0 {
 		return nil
 	}
-	return db.AsSystem(ctx, b.tx, func() error {
-		entries, err := b.entries(ctx)
-		if err != nil {
-			return err
-		}
-		var batch pgx.Batch
-		books.Post(&batch, entries, b.now)
-		if steps := stepsOf(b.changes, b.now); len(steps) > 0 {
-			batch.Queue(`INSERT INTO moves (tenant, steps) VALUES ($1, $2)`, b.tenant, steps)
-		}
-		return b.tx.SendBatch(ctx, &batch).Close()
-	})
+	var (
+		reads, writes pgx.Batch
+		totals        map[string]*total
+		lowered       map[window]*billed
+	)
+	db.AsSystem(&reads, func() { totals, lowered = b.addToTotals(&reads), b.loadLowered(&reads) })
+	if err := b.tx.SendBatch(ctx, &reads).Close(); err != nil {
+		return err
+	}
+	db.AsSystem(&writes, func() { books.Post(&writes, b.entries(totals, lowered), b.now) })
+	if steps := stepsOf(b.changes, b.now); len(steps) > 0 {
+		writes.Queue(`INSERT INTO moves (tenant, steps) VALUES ($1, $2)`, b.tenant, steps)
+	}
+	return b.tx.SendBatch(ctx, &writes).Close()
 }

@@ -1,7 +1,6 @@
 package charge
 
 import (
-	"context"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -30,15 +29,7 @@ func (p *place) totalUntil() time.Time {
 }
 
 // entries divides the recorded changes, in their order, into valid and over.
-func (b *Bill) entries(ctx context.Context) ([]books.Entry, error) {
-	totals, err := b.addToTotals(ctx)
-	if err != nil {
-		return nil, err
-	}
-	lowered, err := b.loadLowered(ctx)
-	if err != nil {
-		return nil, err
-	}
+func (b *Bill) entries(totals map[string]*total, lowered map[window]*billed) []books.Entry {
 	var sums exactSums[books.Row]
 	for i := range b.changes {
 		c := &b.changes[i]
@@ -72,11 +63,12 @@ func (b *Bill) entries(ctx context.Context) ([]books.Entry, error) {
 	for i, s := range sums.items {
 		entries[i] = books.Entry{Row: s.key, Valid: s.a, Over: s.b}
 	}
-	return entries, nil
+	return entries
 }
 
-// addToTotals locks the totals that the changes reach, adds to them, and returns them as they were, by counter.
-func (b *Bill) addToTotals(ctx context.Context) (map[string]*total, error) {
+// addToTotals locks the totals that the changes reach, and adds to them.
+// Once batch is sent, the result has them as they were, by counter.
+func (b *Bill) addToTotals(batch *pgx.Batch) map[string]*total {
 	type part struct {
 		name  string
 		until time.Time
@@ -89,13 +81,12 @@ func (b *Bill) addToTotals(ctx context.Context) (map[string]*total, error) {
 	}
 	totals := map[string]*total{}
 	if len(sums.items) == 0 {
-		return totals, nil
+		return totals
 	}
 	var (
 		names      [][]byte
 		until      []time.Time
 		millionths []int64
-		batch      pgx.Batch
 	)
 	for _, s := range sums.items {
 		names, until, millionths = append(names, []byte(s.key.name)), append(until, s.key.until), append(millionths, int64(s.a))
@@ -107,7 +98,7 @@ func (b *Bill) addToTotals(ctx context.Context) (map[string]*total, error) {
 			SELECT name, sum(millionths) * 0.000001 AS added FROM unnest($2::bytea[], $3::bigint[]) AS c (name, millionths) GROUP BY 1
 		) AS c`, b.now, names, millionths,
 	).Query(func(rows pgx.Rows) error { return scanTotals(rows, totals) })
-	return totals, b.tx.SendBatch(ctx, &batch).Close()
+	return totals
 }
 
 func scanTotals(rows pgx.Rows, into map[string]*total) error {
@@ -143,10 +134,9 @@ func (w window) holds(r books.Row) bool {
 
 type billed struct{ valid, over total }
 
-// loadLowered returns what the books have in each window that a change lowers.
-func (b *Bill) loadLowered(ctx context.Context) (map[window]*billed, error) {
+// loadLowered returns, once batch is sent, what the books have in each window that a change lowers.
+func (b *Bill) loadLowered(batch *pgx.Batch) map[window]*billed {
 	lowered := map[window]*billed{}
-	var batch pgx.Batch
 	for i := range b.changes {
 		c := &b.changes[i]
 		if c.Amount > 0 || !c.recorded() {
@@ -161,8 +151,5 @@ func (b *Bill) loadLowered(ctx context.Context) (map[window]*billed, error) {
 			).QueryRow(func(row pgx.Row) error { return row.Scan(&has.valid, &has.over) })
 		}
 	}
-	if len(lowered) == 0 {
-		return lowered, nil
-	}
-	return lowered, b.tx.SendBatch(ctx, &batch).Close()
+	return lowered
 }

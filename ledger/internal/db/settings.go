@@ -6,18 +6,13 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// AsSystem lets a tenant's transaction reach every row while fn runs. It is for
-// what tenants share, such as the total of a quota that is keyed by org.
-func AsSystem(ctx context.Context, tx pgx.Tx, fn func() error) error {
+// AsSystem lets the statements that queue adds to a batch of a tenant's transaction reach every
+// row. It is for what tenants share, such as the total of a quota that is keyed by org.
+func AsSystem(batch *pgx.Batch, queue func()) {
 	const set = `SELECT set_config('quotaweir.system', $1, true)`
-	if _, err := tx.Exec(ctx, set, "on"); err != nil {
-		return err
-	}
-	if err := fn(); err != nil {
-		return err // and the transaction ends
-	}
-	_, err := tx.Exec(ctx, set, "off")
-	return err
+	batch.Queue(set, "on")
+	queue()
+	batch.Queue(set, "off") // after a failure, the transaction ends
 }
 
 // UseIndexes keeps tx from scanning tables. A plan that was made while a table was small would be kept as it grows.

@@ -49,7 +49,7 @@ func (h rawRoute) serve(w http.ResponseWriter, r *http.Request, _ map[string]str
 	reply, code, err := h.answer(w, r)
 	var body []byte
 	if err == nil {
-		body, err = marshaler.Marshal(reply)
+		body, err = marshalReply(marshaler, reply)
 	}
 	if status.Code(err) == codes.PermissionDenied {
 		err = status.Error(codes.Unauthenticated, status.Convert(err).Message()) // agents know only 401
