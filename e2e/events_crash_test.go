@@ -69,6 +69,32 @@ func eventsStream(n int, now time.Time) (stream []eventsReport, latest []eventsR
 	return stream, latest
 }
 
+// eventsBills returns the thousandths billed on each date: a rise on its version's day, and a fall from the newest rises.
+func eventsBills(stream []eventsReport) map[string]int {
+	type rise struct {
+		date   string
+		amount int
+	}
+	bills, rises, last := map[string]int{}, map[int][]rise{}, map[int]eventsReport{}
+	for _, r := range stream {
+		if !r.at.After(last[r.job].at) {
+			continue
+		}
+		change := r.milliGPU - last[r.job].milliGPU
+		if last[r.job] = r; change > 0 {
+			date := r.at.Format(time.DateOnly)
+			bills[date] += change
+			rises[r.job] = append(rises[r.job], rise{date, change})
+		}
+		for i := len(rises[r.job]) - 1; change < 0; i-- {
+			top := &rises[r.job][i]
+			back := min(top.amount, -change)
+			bills[top.date], top.amount, change = bills[top.date]-back, top.amount-back, change+back
+		}
+	}
+	return bills
+}
+
 type eventsSum struct{ jobs, milliGPU, ram int }
 
 func eventsSums(reports []eventsReport, key func(eventsReport) string) map[string]eventsSum {
@@ -112,17 +138,18 @@ func TestEventsAddUpAcrossKills(t *testing.T) {
 	stream, latest := eventsStream(total, now)
 
 	var (
-		url             atomic.Value
-		next, done, cut atomic.Int64
-		senders         sync.WaitGroup
+		url       atomic.Value
+		done, cut atomic.Int64
+		senders   sync.WaitGroup
 	)
 	url.Store(s.ledger.URL)
-	send := func(body []byte) {
+	send := func(events [][]byte) {
+		body := slices.Concat([]byte("["), bytes.Join(events, []byte(",")), []byte("]"))
 		for t.Context().Err() == nil {
 			req, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, url.Load().(string)+"/v1/ingest/usage", bytes.NewReader(body))
 			req.Header.Set("Authorization", "Bearer "+token)
 			if got := rigDo(http.DefaultClient, req); got.status != 0 {
-				if strings.Count(got.body, `"status":202`)+strings.Count(got.body, `"status":409`) != batch {
+				if strings.Count(got.body, `"status":202`)+strings.Count(got.body, `"status":409`) != len(events) {
 					t.Errorf("%d %.300s", got.status, got.body)
 				}
 				return
@@ -133,15 +160,18 @@ func TestEventsAddUpAcrossKills(t *testing.T) {
 		}
 	}
 	t.Cleanup(senders.Wait)
-	for range 4 {
+	// Each job has one sender, so its versions arrive in the stream's order.
+	const lanes = 4
+	for lane := range lanes {
 		senders.Go(func() {
-			for end := next.Add(batch); end <= total && t.Context().Err() == nil; end = next.Add(batch) {
+			own := slices.DeleteFunc(slices.Clone(stream), func(r eventsReport) bool { return r.job%lanes != lane })
+			for reports := range slices.Chunk(own, batch) {
 				var events [][]byte
-				for _, r := range stream[end-batch : end] {
+				for _, r := range reports {
 					events = append(events, r.signed("acme"))
 				}
-				send(slices.Concat([]byte("["), bytes.Join(events, []byte(",")), []byte("]")))
-				done.Add(batch)
+				send(events)
+				done.Add(int64(len(events)))
 			}
 		})
 	}
@@ -176,15 +206,16 @@ func TestEventsAddUpAcrossKills(t *testing.T) {
 			return fmt.Sprintf("%sn%dt%d", r.at.UTC().Truncate(time.Hour).Format(time.RFC3339), r.node, r.job%7%2)
 		}))
 
-	// Which days a job is billed on depends on which of its versions came in time, but not what they add up to.
-	all := 0
-	for _, sum := range days {
+	all, bills := 0, eventsBills(stream)
+	for date, sum := range days {
 		all += sum.milliGPU
+		s.await("GET /v1/usage/daily?limit_name=budget:gpu"+from, fmt.Sprintf(`points.#(date==%q).valid`, date),
+			fmt.Sprint(float64(bills[date])/1000))
 	}
 	whole := fmt.Sprint(float64(all) / 1000)
 	s.await("GET /v1/usage?limit_name=budget:gpu"+from, "valid", whole)
 	const limits, budget = "GET /v1/limits/effective?tenant=acme", `limits.#(name=="budget:gpu")`
 	s.await(limits, `limits.#(name=="quota:gpu_seconds").used`, whole)
-	today := s.call(limits, "").Get(budget + ".window_start").Str
-	s.await(limits, budget+".used", s.call("GET /v1/usage?limit_name=budget:gpu&tenant=acme&from="+today, "").Get("valid").Raw)
+	today := s.call(limits, "").Get(budget + ".window_start").Time().In(zone).Format(time.DateOnly)
+	s.await(limits, budget+".used", fmt.Sprint(float64(bills[today])/1000))
 }
