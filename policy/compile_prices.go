@@ -66,6 +66,7 @@ func (c *compiler) priceList(n *node) {
 			book.other = price
 		} else {
 			book.own.Add(name, ownPrice{price, !glob.Is(name)})
+			book.stated = append(book.stated, price)
 		}
 	}
 }

@@ -22,6 +22,8 @@ type LLM struct {
 // priceBook is every price that a domain knows.
 type priceBook struct {
 	own glob.Table[ownPrice]
+	// stated lists the prices in own.
+	stated []*pricing.Price
 	// other is the price under "*", or nil.
 	other *pricing.Price
 	// catalog is nil if the policy names none. It holds nil until one at a URL has come.

@@ -111,6 +111,9 @@ func (d *Domain) spend(in *Input, bill *pricing.Bill) (a amount.Amount, known bo
 	if !known && (p == nil || p.Lacks(in.call(), &used) != "") {
 		return 0, false, nil // a meter of the caller's own, which only shares its name with a count
 	}
+	if p == nil && asked == "" && in.Report && in.Attributes.Get(pricing.AttrVendor) != "" {
+		p = d.prices.dearest(in, &used) // it was admitted on the promise of an answer, and none has priced it
+	}
 	if skip, err := d.unpriced(p, cmp.Or(served, asked), in, &used); skip || err != nil {
 		return 0, true, err
 	}
@@ -130,6 +133,18 @@ func (d *Domain) spend(in *Input, bill *pricing.Bill) (a amount.Amount, known bo
 		return 0, true, invalidf("", "the spend is above the largest amount, %v", amount.Max)
 	}
 	return total, true, nil
+}
+
+// dearest returns the policy's own price at which a call costs most, or failing that its provider's in the catalogue, or nil.
+func (b *priceBook) dearest(in *Input, used *pricing.Used) *pricing.Price {
+	if p := pricing.Dearest(b.stated, in.call(), used); p != nil || b.catalog == nil {
+		return p
+	}
+	catalog := b.catalog.Load()
+	if catalog == nil {
+		return nil
+	}
+	return pricing.Dearest(catalog.Prices(providerOf(in.Attributes), in.Attributes.Get(pricing.AttrVendor)), in.call(), used)
 }
 
 // unpriced reports a call that costs nothing without a price, or why it cannot be priced.

@@ -143,3 +143,16 @@ func (b *Bill) Total() (total amount.Amount, ok bool) {
 	}
 	return min(total, amount.Max), !b.tooLarge
 }
+
+// Dearest returns the price at which a call costs most, or nil if it costs nothing at any.
+func Dearest(prices []*Price, call Call, used *Used) (dearest *Price) {
+	var most amount.Amount
+	for _, p := range prices {
+		var bill Bill
+		bill.Add(p, call, used)
+		if total, ok := bill.Total(); ok && total > most {
+			dearest, most = p, total
+		}
+	}
+	return dearest
+}

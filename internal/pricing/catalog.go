@@ -1,6 +1,7 @@
 package pricing
 
 import (
+	"cmp"
 	"regexp"
 	"slices"
 	"strings"
@@ -64,6 +65,24 @@ func (c *Catalog) Find(model, providerName, vendor string) *Price {
 		}
 	}
 	return c.byID[vendor].find(model)
+}
+
+// Prices returns all the prices of a provider, or of vendor if the catalogue has no such provider.
+func (c *Catalog) Prices(providerName, vendor string) (prices []*Price) {
+	p := c.byID[vendor]
+	if name := strings.ToLower(strings.TrimSpace(providerName)); name != "" {
+		p = cmp.Or(c.provider(name), p)
+	}
+	if p == nil {
+		return nil
+	}
+	for _, l := range p.named {
+		prices = append(prices, l.price)
+	}
+	for _, l := range p.patterns {
+		prices = append(prices, l.price)
+	}
+	return slices.DeleteFunc(prices, func(p *Price) bool { return p == nil })
 }
 
 func (c *Catalog) provider(name string) *provider {

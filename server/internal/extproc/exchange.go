@@ -35,8 +35,10 @@ type exchange struct {
 	// toLLM says that the request is a call to an LLM, and estimate what it may cost, if that was reserved.
 	toLLM    bool
 	estimate *llm.Estimate
-	// watched says that the call is free, and its answer is read all the same.
+	// watched says that no limit counts the call's tokens yet, and its answer is read all the same.
 	watched bool
+	// awaited says that Envoy was asked for the request's body.
+	awaited bool
 
 	decision *ratelimit.Decision // nil until the request is decided
 	// tab is what must be settled when the exchange ends; nil if there is nothing, or no longer.

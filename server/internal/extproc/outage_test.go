@@ -73,6 +73,13 @@ limits: [{name: tokens, key: [team], meter: tokens, quota: 10000, per: year}]
 
 // serve puts Envoy in front of an upstream whose every answer uses 120 tokens.
 func serve(t *testing.T, engine *ratelimit.Engine) (s *Server, url string) {
+	return serveWith(t, engine, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("content-type", "application/json")
+		_, _ = io.WriteString(w, `{"usage":{"prompt_tokens":100,"completion_tokens":20}}`)
+	})
+}
+
+func serveWith(t *testing.T, engine *ratelimit.Engine, answer http.HandlerFunc) (s *Server, url string) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -81,10 +88,7 @@ func serve(t *testing.T, engine *ratelimit.Engine) (s *Server, url string) {
 	s = Register(g, &gate.Gate{Engine: engine, Room: hold.New(1, 1), Bodies: intake.NewBudget(128 << 20)})
 	go func() { _ = g.Serve(listener) }()
 	t.Cleanup(g.Stop)
-	upstream := testenv.StartBackend(t, func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("content-type", "application/json")
-		_, _ = io.WriteString(w, `{"usage":{"prompt_tokens":100,"completion_tokens":20}}`)
-	})
+	upstream := testenv.StartBackend(t, answer)
 	return s, testenv.StartEnvoy(t, testenv.Envoy140, testenv.Read(t, "examples/budgets/envoy.yaml"),
 		map[int]int{launch.QuotaweirPort: listener.Addr().(*net.TCPAddr).Port, launch.BackendPort: upstream}).URL
 }

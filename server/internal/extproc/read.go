@@ -49,8 +49,11 @@ func (x *exchange) attributes(body *llm.Request, free bool) (attrs policy.Attrib
 // read turns the exchange into a request to the engine. It returns the body too, if that is an LLM call's.
 func (x *exchange) read(ctx context.Context) (body *llm.Request, request *ratelimit.Request, err error) {
 	var unreadable error
+	emptyWork := x.request.Body == nil && (x.call.Empty || x.awaited) && x.call.Kind == llm.Paid && !x.call.Tunnel
 	if x.request.Body != nil {
 		body, unreadable = x.call.Parse(x.request.Body)
+	} else if emptyWork && x.call.Known {
+		body, unreadable = x.call.ParseEmpty()
 	}
 	free := x.call.Kind == llm.Free || (body != nil && body.Free())
 	x.toLLM = x.call.Known && body != nil && body.Model() != ""
@@ -59,13 +62,15 @@ func (x *exchange) read(ctx context.Context) (body *llm.Request, request *rateli
 		return nil, nil, err
 	}
 	request = &ratelimit.Request{Domain: x.domain.Name, Attributes: attrs}
-	if !free && x.request.Body == nil {
+	if !free && !emptyWork && x.request.Body == nil {
 		return nil, request, nil
 	}
 	counted := x.server.gate.Engine.CountsTokens(ctx, request.Domain, attrs)
-	x.toLLM = x.toLLM || (counted && !free)
+	// An empty request at a path of no known API is likely no call, so only its answer can make it one.
+	unlikely := free || (emptyWork && !x.call.Known)
+	x.toLLM = x.toLLM || (counted && !unlikely)
 	switch {
-	case free:
+	case unlikely:
 		x.watch(request, counted)
 		return nil, request, nil
 	case unreadable != nil && ((counted && x.enforcesTokens(ctx, attrs)) || (unsure != nil && x.domain.MayLimitTokens(attrs))):
@@ -73,6 +78,10 @@ func (x *exchange) read(ctx context.Context) (body *llm.Request, request *rateli
 	case body != nil && (counted || (body.Model() != "" && x.limitsTokens())):
 		// Even if no limit counts its tokens now, one may by its usage or after a fallback.
 		x.reserve(request, body)
+	case body != nil && x.call.Known && x.domain.MayLimitTokens(attrs):
+		// It names no model, so its answer will say which limits count it.
+		x.reserve(request, body)
+		x.watched = true
 	}
 	return body, request, nil
 }

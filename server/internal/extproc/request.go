@@ -40,6 +40,7 @@ func (x *exchange) requestHeaders(ctx context.Context, m *extprocv3.ProcessingRe
 		Method: r.Method, Target: r.Target, Header: r.Header, Empty: m.GetRequestHeaders().GetEndOfStream(), Tunnel: x.isTunnel(),
 	})
 	if !x.call.Empty && !x.call.Tunnel && x.mayNeedBody(ctx) {
+		x.awaited = true
 		return x.stream.Send(requestHeadersReply(&edit, awaitBody))
 	}
 	if err := x.decide(ctx, &edit); err != nil || x.done {

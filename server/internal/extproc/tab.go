@@ -31,6 +31,8 @@ type tab struct {
 	// The usage is then reported by attributes.
 	unsure     bool
 	attributes policy.Attributes
+	// unnamed says that the call names no model, and only limits for some models may count it. It too is reported by attributes.
+	unnamed bool
 	// sent is the model that the upstream was asked for, if a fallback could not change it.
 	sent string
 }
@@ -49,8 +51,10 @@ func (x *exchange) openTab(r *ratelimit.Request) *tab {
 	if t.reservation == "" && !watched && (!t.unsure || r.Usage == nil) {
 		return nil
 	}
+	counted := countsTokens(d.Domain, d.Limits)
+	t.unnamed = watched && x.estimate != nil && !counted
 	// A degraded decision may list no limits.
-	if d.Degraded || countsTokens(d.Domain, d.Limits) {
+	if d.Degraded || counted || t.unnamed {
 		t.estimate = x.estimate
 	}
 	return t
@@ -72,11 +76,15 @@ func (x *exchange) outcome() outcome {
 	case estimate == nil:
 		return x.outcomeOfFreeCall()
 	case !x.forwarded:
-		return outcome{Usage: llm.Nothing()}
+		return outcome{Usage: estimate.Waived()}
 	case x.upstreamFailed() && !x.timedOut && !x.hasUsage():
-		return outcome{Usage: llm.Nothing()}
+		return outcome{Usage: estimate.Waived()}
 	case x.timedOut, x.left && !x.hasUsage():
 		used, _ := estimate.Charge(nil)
+		if estimate.Model == "" && x.body != nil {
+			seen, _ := x.body.Usage()
+			used.Model = seen.Model
+		}
 		return outcome{Usage: used}
 	}
 	used, basis := x.tab.estimate.Charge(x.body)
@@ -104,10 +112,11 @@ func (x *exchange) outcomeOfFreeCall() outcome {
 		return outcome{}
 	}
 	used, final := x.body.Usage()
+	bills := used.Counts[pricing.Input]+used.Counts[pricing.Output] > 0
 	switch id := x.body.ID(); {
-	case x.call.Fetches(id) && final:
+	case x.call.Fetches(id) && final && (bills || x.body.Failed()): // work that was cancelled may show zeros, whatever it had used
 		return outcome{Usage: used, fetches: id}
-	case !x.call.Fetches(id) && used.Counts[pricing.Input]+used.Counts[pricing.Output] > 0:
+	case !x.call.Fetches(id) && bills:
 		return outcome{Usage: used, unreserved: true}
 	}
 	return outcome{}
@@ -138,7 +147,8 @@ func (s *Server) settle(ctx context.Context, t *tab, o *outcome) {
 		policy.Attribute{Name: pricing.AttrServed, Value: o.Model}, policy.Attribute{Name: pricing.AttrSent, Value: t.sent},
 		policy.Attribute{Name: pricing.AttrTier, Value: o.Tier}, policy.Attribute{Name: pricing.AttrSpeed, Value: o.Speed},
 	)}
-	unreserved := o.unreserved || (t.unsure && t.estimate != nil)
+	byAnswer := o.unreserved || (t.unnamed && o.Model != "")
+	unreserved := byAnswer || (t.unsure && t.estimate != nil)
 	if t.reservation != "" {
 		r := ratelimit.Report{Domain: t.domain}
 		if t.estimate != nil {
@@ -146,7 +156,7 @@ func (s *Server) settle(ctx context.Context, t *tab, o *outcome) {
 		}
 		r.Reservation, r.Job = t.reservation, o.leaves
 		if err := s.report(ctx, &r); !errors.Is(err, ratelimit.ErrUnknownReservation) {
-			unreserved = o.unreserved
+			unreserved = byAnswer
 		}
 	}
 	switch {

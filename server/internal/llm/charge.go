@@ -40,13 +40,20 @@ func (e *Estimate) Charge(r *Response) (Usage, Basis) {
 		if e.Tier != "" || e.Speed != "" {
 			u.Tier, u.Speed = cmp.Or(u.Tier, "default"), cmp.Or(u.Speed, "standard")
 		}
-		if timed {
-			u.Counts[pricing.Seconds] = max(u.Counts[pricing.Seconds], 0)
-		}
+		stated := u.Counts
+		u.Counts = e.Waived().Counts
+		maps.Copy(u.Counts, stated)
 	case r.Failed():
-		u = Nothing()
+		u = e.Waived()
 	case r.ID() != "" && (t.pending() || (e.background && !t.failed)):
-		u, basis = e.unserved(), Later
+		// The work goes on unseen, so what has been seen can only raise the estimate.
+		e.guessRest(&u, t)
+		for name, n := range e.Counts {
+			u.Counts[name] = max(u.Counts[name], n)
+		}
+		u.Tier, u.Speed, basis = e.Tier, e.Speed, Later
+	case t.labels[isBlock] != "" && t.written == 0:
+		u.Counts[pricing.Input] = cmp.Or(u.Counts[pricing.Input], e.Counts[pricing.Input])
 	default:
 		u.Tier, u.Speed = cmp.Or(strings.TrimSuffix(u.Tier, "auto"), e.Tier), cmp.Or(u.Speed, e.Speed)
 		basis = e.guessRest(&u, t)
@@ -58,6 +65,15 @@ func (e *Estimate) Charge(r *Response) (Usage, Basis) {
 		u.Counts[pricing.Characters] = characters
 	}
 	return u, basis
+}
+
+// Waived returns the usage of a call that did no work. It names every estimated count, since one that a report leaves out stands.
+func (e *Estimate) Waived() Usage {
+	u := Nothing()
+	for name := range e.Counts {
+		u.Counts[name] = 0
+	}
+	return u
 }
 
 // unserved is the estimate as a charge: nothing is known of what served.
@@ -83,6 +99,9 @@ func (e *Estimate) guessRest(u *Usage, t *tally) Basis {
 		output = max(output, estimate)
 	case t.written == 0: // it may have been thinking in silence
 		output = max(output, min(estimate, whole(usualAnswer)))
+	}
+	if _, draws := e.Counts[pricing.OutputImage]; draws {
+		u.Counts[pricing.OutputImage] = output
 	}
 	if u.Counts[pricing.Output] = output; cut {
 		return Cut

@@ -46,6 +46,8 @@ var gemini = family{
 	members: map[string]role{
 		"usageMetadata": isUsage, "modelVersion": isModel, "candidates": isAnswers, "candidates.finishReason": isEnd,
 		"candidates.content.parts.text": isText, "predictions.embeddings.statistics.token_count": isCount,
+		"promptFeedback.blockReason": isBlock,
+
 		"event_type": isType, "interaction.usage": isEventUsage, "interaction.model": isModel, "interaction.id": isID,
 	},
 	events: map[string]meaning{"interaction.start": waits, "interaction.created": waits},
@@ -81,6 +83,9 @@ func readModalities(f *fields, c pricing.Counts, count string, lists [3][]string
 }
 
 func readGenerated(f *fields, u *Usage) {
+	if f.last.Get("promptTokenCount").Num > 0 { // it is whole, and protobuf leaves out a count of 0
+		f = &fields{last: f.last, garbled: f.garbled}
+	}
 	c := u.Counts
 	c[pricing.Input], c[pricing.Cached] = f.sum("promptTokenCount", "toolUsePromptTokenCount"), f.sum("cachedContentTokenCount")
 	c[pricing.Output], c[pricing.Reasoning] = f.sum("candidatesTokenCount", "thoughtsTokenCount"), f.sum("thoughtsTokenCount")

@@ -17,7 +17,8 @@ const (
 	isID
 	isStatus
 	isType
-	isEnd // why the model stopped
+	isEnd   // why the model stopped
+	isBlock // why it was not run
 	numLabels
 
 	isUsage

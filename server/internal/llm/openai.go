@@ -23,9 +23,12 @@ var (
 		word: wordForOpenAI,
 	}
 	embeddings     = &dialect{vendor: "openai", word: wordForOpenAI}
-	images         = &dialect{vendor: "openai", copies: []string{"n"}, uncapped: largestImage, form: true, word: wordForOpenAI}
 	transcriptions = &dialect{vendor: "openai", form: true, measure: measureRecording, word: wordForOpenAI}
 	speech         = &dialect{vendor: "openai", measure: measureScript, word: wordForOpenAI}
+
+	images = &dialect{
+		vendor: "openai", copies: []string{"n"}, uncapped: largestImage, form: true, measure: measurePictures, word: wordForOpenAI,
+	}
 	// A conversation is only storage to OpenAI, but Mistral answers in one.
 	conversations = &dialect{
 		vendor: "openai", caps: []string{"completion_args.max_tokens"}, uncapped: usualAnswer,
@@ -143,11 +146,7 @@ const (
 func measureRecording(r *Request, u *Usage) {
 	var seconds int64
 	for _, file := range r.files() {
-		perSecond := int64(speechBytes)
-		if len(file) > 32 && file[:4] == "RIFF" && file[8:16] == "WAVEfmt " {
-			const dearest = 192_000 // 48 kHz in stereo: the header is the caller's to write
-			perSecond = min(max(int64(binary.LittleEndian.Uint32([]byte(file[28:32]))), speechBytes), dearest)
-		}
+		perSecond := bytesPerSecond(file)
 		seconds += (int64(len(file)) + perSecond - 1) / perSecond
 	}
 	if seconds > 0 {
@@ -155,6 +154,33 @@ func measureRecording(r *Request, u *Usage) {
 		u.Counts[pricing.Input], u.Counts[pricing.Output] = whole(seconds*soundTokens), whole(seconds*wordTokens)
 	}
 }
+
+// bytesPerSecond goes by a WAV's samples, as a decoder does. The byte rate in its header is the caller's to write, and unchecked.
+func bytesPerSecond(file string) int64 {
+	const (
+		pcm, float, aLaw, muLaw, extensible = 1, 3, 6, 7, 0xFFFE
+		most                                = 192_000 // 48 kHz in stereo
+	)
+	if len(file) < 46 || file[:4] != "RIFF" || file[8:16] != "WAVEfmt " {
+		return speechBytes
+	}
+	short := func(at int) int64 { return int64(binary.LittleEndian.Uint16([]byte(file[at : at+2]))) }
+	format, channels, sampleRate, block, bits := short(20), short(22), short(24)|short(26)<<16, short(32), short(34)
+	if format == extensible {
+		format = short(44)
+	}
+	switch format {
+	case pcm, float:
+	case aLaw, muLaw:
+		bits = 8
+	default:
+		return speechBytes
+	}
+	return min(max(sampleRate*min(block, channels*bits/8), speechBytes), most)
+}
+
+// measurePictures says that the output is a picture, whose tokens cost more than those of text.
+func measurePictures(_ *Request, u *Usage) { u.Counts[pricing.OutputImage] = u.Counts[pricing.Output] }
 
 // measureScript counts the characters to be read out, since the answer may be bare sound.
 func measureScript(r *Request, u *Usage) {

@@ -29,13 +29,19 @@ type Request struct {
 	outputCap int64 // 0 if the request sets none
 	copies    int64
 	lacksAsk  bool
+	// empty says that there is no body, and none may be added.
+	empty bool
 }
+
+// ParseEmpty reads a call that has no body. Its path and query may still ask for work.
+func (c *Call) ParseEmpty() (*Request, error) { return c.parse(&Request{call: c, empty: true}, nil) }
 
 // Parse reads the call's body. It refuses one that the upstream might read
 // differently, and so serve for more than it was priced at.
-func (c *Call) Parse(body []byte) (r *Request, err error) {
+func (c *Call) Parse(body []byte) (*Request, error) { return c.parse(&Request{call: c}, body) }
+
+func (c *Call) parse(r *Request, body []byte) (*Request, error) {
 	d := c.dialect
-	r = &Request{call: c}
 	text, err := r.readText(body)
 	if err == nil && d.check != nil {
 		err = d.check(c)
@@ -67,6 +73,8 @@ func (r *Request) readText(body []byte) (text string, err error) {
 	contentType := r.call.Header("content-type")
 	multipart := strings.Contains(strings.ToLower(contentType), "multipart/")
 	switch {
+	case r.empty:
+		return "{}", nil
 	case len(codings(r.call.Header("content-encoding"))) > 0:
 		return "", errors.New("the request body is compressed: send it without content-encoding")
 	case multipart && r.call.dialect.form:

@@ -36,6 +36,8 @@ func (r *Request) Rewrite(c Changes) (out Rewritten) {
 	case c.Model == "" || c.Model == r.model:
 	case signed, d.fixedModel, d.modelAfter != "" && !pathDecides && !named.Exists(), r.form != nil && !pathDecides && !named.Exists():
 		out.KeptModel = true
+	case r.empty && (!pathDecides || !r.call.Empty): // once trailers have come, the path can no longer change
+		out.KeptModel = true
 	case pathDecides && named.Str == "":
 		out.Target = r.targetWith(c.Model)
 	default:

@@ -74,7 +74,7 @@ func TestEachDialectsEstimate(t *testing.T) {
 		{"/v1/completions", `{"prompt":["a",[1,2],"c"],"n":2,"max_tokens":5}`, "input=12 output=30"},
 		{"/v1/completions", `{"prompt":[1,2,3],"max_tokens":5}`, "input=9 output=5"},
 		{"/v1/embeddings", `{"model":"m"}`, "input=4 m"},
-		{"/v1/images/generations", `{"n":2}`, "input=2 output=12480"},
+		{"/v1/images/generations", `{"n":2}`, "input=2 output_image=12480 output=12480"},
 		{"/v1/audio/speech", `{"input":"héllo"}`, "input_characters=5 input=5 output=10"},
 		{geminiPath, `{"model":"m","generationConfig":{"maxOutputTokens":5,"candidateCount":3}}`, "input=19 output=15 g"},
 		{geminiPath + "?%24alt=json%3Benum-encoding%3Dint", `{"generation_config":{"max_output_tokens":"1e2","candidateCount":2.0}}`, "input=18 output=200 g"},
@@ -92,7 +92,7 @@ func TestEachDialectsEstimate(t *testing.T) {
 		{"/v1/embeddings", `{"content":"` + blob + `"}`, "input=500004"},
 		{"/v1/embeddings", `{"data":"` + blob + ` in words"}`, "input=500005"},
 		{"/v1/audio/transcriptions", part("model", "w") + part(`file; filename="a.mp3"`, blob[:40_000]) + "--B--\r\n", "input_audio_seconds=10 input=170 output=40 w"},
-		{"/v1/images/edits", part("n", "2") + part(`"image[]"; filename=a`, blob) + "--B--", "input=1605 output=12480"},
+		{"/v1/images/edits", part("n", "2") + part(`"image[]"; filename=a`, blob) + "--B--", "input=1605 output_image=12480 output=12480"},
 	} {
 		if got := show(mustParse(t, headFor(c[0], c[1]), c[1]).Estimate().Usage); got != c[2] {
 			t.Errorf("%s %.80s: %s, want %s", c[0], c[1], got, c[2])

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/quotaweir/quotaweir/amount"
+	"github.com/quotaweir/quotaweir/internal/pricing"
 )
 
 // tally gathers what the objects of one answer say.
@@ -18,6 +19,8 @@ type tally struct {
 
 	// final says that the usage is the last word; running, that it will be if the stream ends well.
 	final, running bool
+	// current says that the usage came after the answer began, and that nothing has been written since.
+	current bool
 	// streamed says that the answer came in events, and over that the last of them has come.
 	streamed, over bool
 	// concluded says that the model, or the upstream, has said that the answer is whole.
@@ -97,7 +100,7 @@ func (t *tally) event(f *found) {
 	switch means {
 	case waits:
 	case fails:
-		t.failed = true
+		t.failed, t.current = true, t.current || hasUsage
 	case failsAndEnds:
 		t.failed, t.over, t.final = true, true, hasUsage
 	case ends:
@@ -114,6 +117,7 @@ func (t *tally) event(f *found) {
 		writes := (f.answers || f.textBytes > 0) && !stopped
 		t.final = !writes && (t.final || (hasUsage && hasCount(f.usage)))
 		t.running, t.concluded = t.running || hasUsage, t.concluded || stopped
+		t.current = hasUsage || (t.current && f.textBytes == 0)
 		t.failed = t.failed || f.failed
 		t.answered = t.answered || f.answers || !f.failed
 		// Most servers send a token an event, and so few bytes. Those that send more send about four bytes for each.
@@ -132,7 +136,9 @@ func (t *tally) finish() {
 // usage returns what the answer has said of its usage, if anything, and whether that is the last word.
 func (t *tally) usage() (u Usage, final bool) {
 	u, ok := readUsage(t.first, t.last)
-	if final = ok && t.final; !final {
+	// A provider states its cost once the work is done, whatever else the event holds or the stream then does.
+	billed := t.current && u.Counts[pricing.ProviderCost] > 0
+	if final = ok && (t.final || billed); !final {
 		if spare, hasSpare := readUsage(nil, t.spare); hasSpare {
 			u, ok, final = spare, true, true
 		}
