@@ -72,3 +72,15 @@ func BenchmarkResponse(b *testing.B) {
 		}
 	}
 }
+
+// BenchmarkEvent is the cost of one ordinary event of a stream.
+func BenchmarkEvent(b *testing.B) {
+	event := []byte(sse(`{"id":"chatcmpl-0123456789abcdefghijklmnopqrs","object":"chat.completion.chunk","created":1766000000,` +
+		`"model":"large-model-2026-01-01","service_tier":"default","system_fingerprint":"fp_0123456789",` +
+		`"choices":[{"index":0,"delta":{"content":" word"},"logprobs":null,"finish_reason":null}],"usage":null}`))
+	r := open(b, ResponseHead{})
+	b.ReportAllocs()
+	for b.Loop() {
+		r.Feed(nil, event, false)
+	}
+}

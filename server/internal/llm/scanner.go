@@ -17,7 +17,7 @@ const (
 
 // found is what one JSON object holds of the members that have a role.
 type found struct {
-	labels       [numLabels][]byte
+	labels       [numLabels]string
 	usage, spare []byte // empty if there is none
 	counts       []byte // the members that are counts, as an object that lacks its end
 	wrapped      bool   // the usage is an event's
@@ -38,14 +38,16 @@ type scanner struct {
 	closed  bool // the object has ended
 	foreign bool // the text is no object
 
+	// around has the first followed of the depth objects and lists that are open. Nothing in the others has a role.
+	around [maxFollowed]container
+	// known has the last value of each label. Most events repeat them, and then nothing is copied.
+	known  [numLabels]string
 	text   []byte    // the start of the string or number being read, if it is wanted
 	packed *unpacker // nil unless the framing has packed events
 }
 
 // place is where in the object a scanner is.
 type place struct {
-	// around has the first followed of the depth objects and lists that are open. Nothing in the others has a role.
-	around          [maxFollowed]container
 	depth, followed int
 	value           *member // what the value being read is, or nil
 	atName          bool
@@ -61,11 +63,10 @@ type container struct {
 }
 
 func (s *scanner) reset() {
-	emptied := found{usage: s.usage[:0], spare: s.spare[:0], counts: s.counts[:0]}
-	for i, label := range &s.labels {
-		emptied.labels[i] = label[:0]
-	}
-	s.found, s.place, s.closed, s.foreign, s.text = emptied, place{}, false, false, s.text[:0]
+	usage, spare, counts := s.usage[:0], s.spare[:0], s.counts[:0]
+	s.found, s.place = found{}, place{}
+	s.usage, s.spare, s.counts = usage, spare, counts
+	s.closed, s.foreign, s.text = false, false, s.text[:0]
 }
 
 var structural = [256]bool{'"': true, '{': true, '}': true, '[': true, ']': true, ',': true}
@@ -154,7 +155,10 @@ func (s *scanner) take(r role, text []byte) {
 	case s.atName:
 		s.atName, s.value = false, s.around[s.followed-1].member.find(text)
 	case r < numLabels:
-		s.labels[r] = append(s.labels[r][:0], text...)
+		if s.known[r] != string(text) {
+			s.known[r] = string(text)
+		}
+		s.labels[r] = s.known[r]
 	case r == isError:
 		s.failed = s.failed || len(text) > 0
 	case r == isCall:

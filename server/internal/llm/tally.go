@@ -32,8 +32,8 @@ type tally struct {
 // note takes in what any object may hold.
 func (t *tally) note(f *found) {
 	for i, label := range &f.labels {
-		if len(label) > 0 && string(label) != t.labels[i] {
-			t.labels[i] = string(label)
+		if label != "" {
+			t.labels[i] = label
 		}
 	}
 	for i, n := range f.calls {
@@ -96,7 +96,7 @@ func (t *tally) event(f *found) {
 	if hasUsage {
 		t.keep(f.usage)
 	}
-	means := meanings[string(f.labels[isType])]
+	means := meanings[f.labels[isType]]
 	switch means {
 	case waits:
 	case fails:
@@ -121,7 +121,7 @@ func (t *tally) event(f *found) {
 		t.failed = t.failed || f.failed
 		t.answered = t.answered || f.answers || !f.failed
 		// Most servers send a token an event, and so few bytes. Those that send more send about four bytes for each.
-		if f.textBytes > 0 && !strings.HasSuffix(string(f.labels[isType]), ".done") {
+		if f.textBytes > 0 && !strings.HasSuffix(f.labels[isType], ".done") {
 			t.written += int64(max(f.textBytes/bytesPerToken, 1))
 		}
 	}
