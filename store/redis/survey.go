@@ -36,11 +36,15 @@ var reachNames = [...]string{
 // dealt out singly, even a server with nine tenths of them would pass one time in 10^11.
 const tagTrials = 256
 
+// surveyTries is how often a survey writes its key before it gives up on a Redis that keeps losing it.
+const surveyTries = 10
+
 var (
 	errScattered = errors.New("the proxy parts keys that share a {hash tag}, or changes their names, so limits cannot be exact: " +
 		"set enable_hashtagging in Envoy, or hash_tag: \"{}\" in twemproxy, and remove no prefix")
 	// errSharded is an op for one server that has met several. Nothing ran.
 	errSharded = errors.New("the keys are not all on one server")
+	errKeyLost = errors.New("lost a key that had just been written")
 )
 
 func (s *Store) reach() reach { return reach(s.reached.Load()) }
@@ -60,16 +64,22 @@ func (s *Store) learn(found reach) {
 // survey finds out by trying what lies behind a single address: no command
 // tells it everywhere, and twemproxy hangs up on those that it does not know.
 // It returns one shard of each server that it can tell apart.
-func (n *node) survey(ctx context.Context) (servers []uint16, err error) {
+func (n *node) survey(ctx context.Context) (servers []uint16, _ error) {
 	left := make([]uint16, store.Shards)
 	for i := range left {
 		left[i] = uint16(i)
 	}
 	for len(left) > 0 {
 		servers = append(servers, left[0])
-		if left, err = n.apartFrom(ctx, left[0], left[1:]); err != nil {
+		apart, err := n.apartFrom(ctx, left[0], left[1:])
+		// A flush or an eviction that takes the key says nothing of the server, and is no outage.
+		for tries := 1; errors.Is(err, errKeyLost) && tries < surveyTries; tries++ {
+			apart, err = n.apartFrom(ctx, left[0], left[1:])
+		}
+		if err != nil {
 			return nil, err
 		}
+		left = apart
 	}
 	n.servers.Store(&servers)
 	return servers, nil
@@ -128,7 +138,7 @@ func (n *node) checkTags(ctx context.Context, shard uint16, key string) error {
 	case lost != nil:
 		return lost
 	case !slices.Equal(value, []string{"x"}):
-		return fmt.Errorf("redis at %s lost a key that had just been written", n.addr)
+		return fmt.Errorf("redis at %s %w", n.addr, errKeyLost)
 	case err != nil || slices.Contains(seen, false):
 		return n.store.endpoint.describe(n.addr, errScattered)
 	}
