@@ -2,12 +2,14 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"mime/multipart"
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tidwall/gjson"
 
@@ -68,6 +70,7 @@ func TestLLMCalls(t *testing.T) {
 			for name, run := range map[string]func(*testing.T, *procRig){
 				"the bill follows what served":           llmServed,
 				"free calls pass a spent budget":         llmFree,
+				"an upload is not buffered":              llmUpload,
 				"a free path does not hide a bill":       llmFreePathBills,
 				"what cannot be metered is refused":      llmUnmeterable,
 				"a cut stream pays for what it showed":   llmCut,
@@ -119,7 +122,6 @@ func llmFree(t *testing.T, rig *procRig) {
 	} {
 		team.send(http.StatusOK, path, body)
 	}
-	team.send(http.StatusOK, "/v1/files", strings.Repeat("x", 17<<20), "content-type", "multipart/form-data; boundary=b")
 	for path, body := range map[string]string{
 		"/v1/responses": `{"prompt":{"id":"p"}}`, "/v1/files/../chat/completions": procBody, "/v1/conversations": procBody,
 		procChat: `{"model":"local-model","models":["large-model"]}`,
@@ -130,6 +132,30 @@ func llmFree(t *testing.T, rig *procRig) {
 	team.send(http.StatusOK, "/v1/responses/resp_1", "")
 	team.send(http.StatusOK, "/v1/files/f/content", "")
 	team.settled(3e6)
+}
+
+// llmUpload sends more than Envoy would buffer. Envoy does buffer until it has our answer
+// to the headers, so the body waits until those have reached the provider.
+func llmUpload(t *testing.T, rig *procRig) {
+	body, sender := io.Pipe()
+	team := rig.team(t, t.Name(), func(w http.ResponseWriter, r *http.Request) {
+		go func() {
+			_, err := sender.Write(make([]byte, 17<<20))
+			sender.CloseWithError(err)
+		}()
+		llmAnswer(`{"id":"file_1"}`)(w, r)
+	})
+	team.spend(3)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	context.AfterFunc(ctx, func() { body.Close() })
+	resp, err := team.start(ctx, "/v1/files", io.MultiReader(strings.NewReader("--b"), body), "content-type", "multipart/form-data; boundary=b")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if text := procReadAll(t, resp); resp.StatusCode != http.StatusOK {
+		t.Errorf("status %d: %s", resp.StatusCode, text)
+	}
 }
 
 func llmFreePathBills(t *testing.T, rig *procRig) {
