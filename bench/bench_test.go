@@ -38,12 +38,14 @@ func TestScenariosRunAndAreCounted(t *testing.T) {
 }
 
 func TestAServerThatAdmitsWithoutCountingIsVoid(t *testing.T) {
-	b := &bench{settings: settings{duration: 250 * time.Millisecond, storeTimeout: time.Microsecond}, progress: io.Discard}
+	b := &bench{settings: settings{duration: 250 * time.Millisecond}, progress: io.Discard}
 	var err error
 	if b.rlsload, err = launch.Build("./bench/rlsload"); err != nil {
 		t.Fatal(err)
 	}
-	if b.redis, err = openRedis(t.Context(), testenv.StartRedis(t).Addr); err != nil {
+	full := testenv.StartRedis(t)
+	full.Do("CONFIG", "SET", "maxmemory", "1") // no counter can be made, so on_store_error admits
+	if b.redis, err = openRedis(t.Context(), full.Addr); err != nil {
 		t.Fatal(err)
 	}
 	defer b.redis.close()
